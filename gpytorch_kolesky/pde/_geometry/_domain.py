@@ -1,0 +1,163 @@
+"""The public domains, and the checks of their arguments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import as_count, as_number, as_points, as_real, require_finite
+from . import _interior
+from ._outline import Outline
+from ._region import Region
+from ._shapes import Cuboid, Sphere
+from ._spacing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The points of a domain, as float64 tensors on the CPU.
+
+    Attributes:
+        interior: (n, d) points inside, at least 0.4 spacings from the boundary.
+        boundary: (m, d) points on the boundary, sorted by their coordinates, so that opposite faces of
+            a box list matching points in matching order.
+        normal: (m, d) unit outward normals; on a corner or an edge, the normalized mean of its faces'.
+    """
+
+    interior: Tensor
+    boundary: Tensor
+    normal: Tensor
+
+    def __repr__(self) -> str:
+        n, d = self.interior.shape
+        return f"Points({n} interior, {len(self.boundary)} boundary, in {d}-D)"
+
+
+class Domain:
+    """A region in one to three dimensions.
+
+    Make one with `Box`, `Ball` or `Polygon`, and combine them with `a | b` (union), `a & b`
+    (intersection) and `a - b` (difference).
+    """
+
+    def __init__(self, _region: Region | None = None, /) -> None:
+        if not isinstance(_region, Region):
+            raise TypeError("Make a Domain with Box, Ball or Polygon, and combine those with |, & and -.")
+        self._region = _region
+
+    def grid(self, spacing: float) -> Points:
+        """A lattice inside the domain, and boundary points about `spacing` apart.
+
+        The lattice fills the box around the domain. Along a side that `spacing` does not divide, it has
+        the nearest spacing that does. Its points within 0.4 spacings of the boundary are left out.
+        """
+        return _as_tensors(_interior.grid(self._region, as_number(spacing, "spacing", above=0)))
+
+    def sample(self, n: int, *, seed: int = 0) -> Points:
+        """Exactly `n` evenly scattered interior points, and boundary points at their spacing.
+
+        The points depend only on `seed`; no global random state is read or changed.
+        """
+        return _as_tensors(_interior.sample(self._region, as_count(n, "n"), as_count(seed, "seed", least=0)))
+
+    def contains(self, x: Any) -> Tensor:
+        """Whether each of the points `x` (n, d) is inside or, up to rounding, on the boundary; shape (n,).
+
+        A single point may be given as a vector of d coordinates, or in 1-D as a number.
+        """
+        region, values = self._region, as_real(x, "x")
+        if values.dim() == 0 or values.shape == (region.dimension,):
+            values = values.reshape(1, -1)
+        points = as_points(values, allow_empty=True)
+        if points.shape[1] != region.dimension:
+            raise ValueError(
+                f"x must have shape (n, {region.dimension}) like the domain, but has {tuple(values.shape)}."
+            )
+        rounding = torch.finfo(points.dtype).eps * np.abs(region.bounds).max()
+        inside = region.contains(_as_array(points), max(region.tolerance, rounding))
+        return torch.from_numpy(inside).to(points.device)
+
+    def __or__(self, other: "Domain") -> "Domain":
+        return self._combine(other, "|") if isinstance(other, Domain) else NotImplemented
+
+    def __and__(self, other: "Domain") -> "Domain":
+        return self._combine(other, "&") if isinstance(other, Domain) else NotImplemented
+
+    def __sub__(self, other: "Domain") -> "Domain":
+        return self._combine(other, "-") if isinstance(other, Domain) else NotImplemented
+
+    def _combine(self, other: "Domain", operator: str) -> "Domain":
+        a, b = self._region, other._region
+        if a.dimension != b.dimension:
+            raise ValueError(
+                f"Cannot combine domains of dimensions {a.dimension} and {b.dimension} with `{operator}`. "
+                "Give both the same number of coordinates."
+            )
+        return Domain(Region(*a.program, *b.program, operator))
+
+    def __repr__(self) -> str:
+        join: dict[str, Callable[[str, str], str]] = {op: partial("({1} {0} {2})".format, op) for op in "|&-"}
+        text = self._region.fold(repr, join)
+        return text[1:-1] if text.startswith("(") else text
+
+
+class Box(Domain):
+    """The interval, rectangle or cuboid between the corners `lower` and `upper`, each (d,) or a number."""
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        low, high = _as_position(lower, "lower"), _as_position(upper, "upper")
+        if len(low) != len(high):
+            raise ValueError(
+                f"lower and upper must have the same dimension, but have {len(low)} and {len(high)}."
+            )
+        if (low >= high).any():
+            raise ValueError(
+                f"lower must be below upper on every axis, but they are {low.tolist()} and {high.tolist()}. "
+                "Pass two opposite corners, as in Box([x0, y0], [x1, y1])."
+            )
+        super().__init__(Region(Cuboid(low, high)))
+
+
+class Ball(Domain):
+    """The interval, disc or ball within `radius` of `center`, which is (d,) or a number."""
+
+    def __init__(self, center: Any, radius: float) -> None:
+        super().__init__(Region(Sphere(_as_position(center, "center"), as_number(radius, "radius", above=0))))
+
+
+class Polygon(Domain):
+    """The area within `vertices` (n, 2), listed around it in either direction. Edges must not cross.
+
+    Where vertices are closer than the spacing, only the sharp corners among them become boundary points.
+    """
+
+    def __init__(self, vertices: Any) -> None:
+        values = as_real(vertices, "vertices")
+        if values.dim() != 2 or values.shape[1] != 2:
+            raise ValueError(
+                f"vertices must have shape (n, 2), as a polygon is 2-D, but has {tuple(values.shape)}."
+            )
+        super().__init__(Region(Outline(_as_array(as_points(values, "vertices")))))
+
+
+def _as_position(value: Any, name: str) -> Array:
+    position = torch.atleast_1d(as_real(value, name))
+    if position.dim() != 1 or not 1 <= len(position) <= 3:
+        raise ValueError(
+            f"{name} must be one point in 1 to 3 dimensions, but has shape {tuple(position.shape)}. "
+            "In more dimensions, make the points yourself and pass them to the conditions."
+        )
+    require_finite(position, name)
+    return _as_array(position)
+
+
+def _as_array(values: Tensor) -> Array:
+    return values.detach().cpu().double().numpy().copy()
+
+
+def _as_tensors(arrays: tuple[Array, Array, Array]) -> Points:
+    return Points(*map(torch.from_numpy, arrays))

@@ -1,0 +1,114 @@
+"""Spacing points evenly: on a lattice, along a loop, and by thinning."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from ..._memory import require_memory
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+# In spacings, the least distance between two points, and from an interior point to the boundary.
+MARGIN = 0.4
+# Round numbers tie exactly. This breaks the ties, so that rounding error, and thus the units, cannot.
+NUDGE = 1 + 1e-5
+
+
+class Lattice(NamedTuple):
+    """The lattice of about this spacing that fills a box exactly."""
+
+    lower: Array
+    upper: Array
+    spacing: float
+    tolerance: float
+
+    @property
+    def margin(self) -> float:
+        return MARGIN * self.spacing / NUDGE
+
+    @property
+    def cells(self) -> Array:
+        """The number of steps along each axis."""
+        return steps(self.upper - self.lower, self.spacing)
+
+    def ticks(self, axis: int, low: float, high: float) -> Array:
+        """The coordinates along an axis that lie between `low` and `high`, a margin from both."""
+        start, cells = self.lower[axis], self.cells[axis]
+        side = self.upper[axis] - start
+        first = max(math.ceil((low + self.margin - start) / side * cells), 0)
+        last = min(math.floor((high - self.margin - start) / side * cells), int(cells))
+        return start + side * (np.arange(first, last + 1) / cells)
+
+
+def steps(length: Array, spacing: float) -> Array:
+    """Into how many equal steps to cut each length, so that a step is nearest to `spacing`."""
+    ratio = length / spacing
+    fewer = np.maximum(np.floor(ratio), 1)
+    return fewer + (ratio / fewer + ratio / (fewer + 1) > 2 * NUDGE)
+
+
+def require_room(count: float, what: str) -> None:
+    """Refuse `count` points of a surface if they, and the work on them, do not fit in memory."""
+    require_memory(200 * count, f"{count:.3g} points on {what}", "Use a larger spacing, or fewer points.")
+
+
+def product(ticks: list[Array]) -> Array:
+    """Every combination of one coordinate per axis, (n, d), with the last axis running fastest."""
+    return np.stack(np.meshgrid(*ticks, indexing="ij", copy=False), axis=-1).reshape(-1, len(ticks))
+
+
+def spread(breaks: Array, length: float, spacing: float) -> Array:
+    """Positions along a closed loop: the breaks, and even steps from each break to the next."""
+    require_room(length / spacing, "a curve")
+    starts = np.sort(breaks) if len(breaks) else np.zeros(1)
+    pieces = np.diff(starts, append=starts[0] + length)
+    counts = steps(pieces, spacing).astype(np.intp)
+    piece, step = unroll(counts)
+    return (starts[piece] + step * (pieces / counts)[piece]) % length
+
+
+def unroll(counts: Index) -> tuple[Index, Index]:
+    """All pairs (i, j) with j < counts[i]."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def tangents(normal: Array, count: int) -> Array:
+    """Unit vectors at right angles to `normal` (..., d): `count` in a ring in 3-D, both in 2-D, 0 in 1-D."""
+    normal = normal[..., None, :]
+    if normal.shape[-1] == 1:
+        return np.zeros_like(normal)
+    if normal.shape[-1] == 2:
+        return normal[..., ::-1] * np.array([[1.0, -1.0], [-1.0, 1.0]])
+    return turned(normal, 2 * np.pi * (np.arange(count) + 0.5) / count)
+
+
+def turned(axis: Array, angle: Array) -> Array:
+    """Unit vectors (..., n, 3) at right angles to the unit `axis` (..., 1, 3), turned about it by `angle`."""
+    across = np.cross(axis, np.eye(3)[np.argmax(np.abs(axis) < 0.61, axis=-1)])
+    across /= np.linalg.norm(across, axis=-1, keepdims=True)
+    return np.cos(angle)[:, None] * across + np.sin(angle)[:, None] * np.cross(axis, across)
+
+
+def thin(x: Array, distance: float) -> Mask:
+    """Keep each point, in order, unless a kept point lies within `distance`."""
+    keep = np.ones(len(x), dtype=bool)
+    early, late = KDTree(x).query_pairs(distance, output_type="ndarray").T
+    while len(early):
+        # A point with no earlier rival left is kept for certain, and its later rivals go.
+        waiting = np.zeros(len(x), dtype=bool)
+        waiting[late] = True
+        keep[late[~waiting[early]]] = False
+        undecided = keep[early] & keep[late]
+        early, late = early[undecided], late[undecided]
+    return keep
+
+
+def farther(x: Array, others: Array, distance: float) -> Mask:
+    """Which points of `x` have none of `others` within `distance`."""
+    return np.isinf(KDTree(others).query(x, distance_upper_bound=distance)[0])
