@@ -1,0 +1,30 @@
+"""Gaussian processes with derivative measurements in near-linear time, for GPyTorch."""
+
+from . import pde
+from ._differential import D, laplacian
+from ._errors import AccuracyWarning, ConvergenceError
+from ._kernels.matern import MaternKernel
+from ._kernels.measurement import GradKernel, MeasurementKernel, MeasurementMean
+from ._operators.factorize import factorize
+from ._operators.inverse_cholesky import InverseCholeskyLinearOperator
+from ._operators.vecchia import VecchiaLinearOperator
+from ._sparsity.maximin import maximin
+from ._sparsity.options import Neighbors, Radius
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "D",
+    "GradKernel",
+    "InverseCholeskyLinearOperator",
+    "MaternKernel",
+    "MeasurementKernel",
+    "MeasurementMean",
+    "Neighbors",
+    "Radius",
+    "VecchiaLinearOperator",
+    "factorize",
+    "laplacian",
+    "maximin",
+    "pde",
+]

@@ -1,0 +1,1 @@
+"""What every compiled loop stands on: the decorator, SIMD lanes, threads, small dense algebra."""

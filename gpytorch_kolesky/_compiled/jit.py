@@ -1,0 +1,60 @@
+"""How loops are compiled, cached and announced.
+
+Compiled loops never allocate: callers pass scratch arrays. That lets us switch off numba's reference
+counts, whose atomic updates on shared arrays would make threads wait for each other.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+from .._errors import warn
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+class _Announcer(event.Listener):
+    """Says once that our loops are compiling. Loading from the cache raises no such event."""
+
+    def __init__(self) -> None:
+        self.loops: set[Any] = set()
+        self.cached = True
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] not in self.loops:
+            return
+        self.loops.clear()
+        if not self.cached:
+            warn(
+                "gpytorch-kolesky can write to neither its own folder nor your cache folder, so it "
+                "compiles anew in every process. Set NUMBA_CACHE_DIR to a writable folder.",
+                RuntimeWarning,
+            )
+        elif sys.stderr is not None and sys.stderr.isatty():
+            print("gpytorch-kolesky: compiling for this machine; later runs skip this.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """A loop that only other compiled loops call."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """A loop that Python calls. Cached beside the source, or else in the user's cache folder."""
+    try:
+        loop = numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # numba found no folder that it may write to
+        loop = numba.njit(function, **_OPTIONS)
+        _announcer.cached = False
+    _announcer.loops.add(loop)
+    return loop

@@ -1,0 +1,1 @@
+"""KL-optimal columns on both paths, their gradient, sweeps, kernel products and pCG."""

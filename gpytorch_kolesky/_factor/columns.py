@@ -1,0 +1,48 @@
+"""KL-optimal columns: the one entry to both paths."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._sparsity.pattern import Pattern
+from . import columns_compiled, columns_torch, nugget
+from .covariance import Covariance, RadialCovariance
+
+
+def _path(covariance: Covariance) -> Any:
+    return columns_compiled if isinstance(covariance, RadialCovariance) else columns_torch
+
+
+class _Columns(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, covariance: Covariance, pattern: Pattern, noise: Tensor, low_rank: Tensor, *tensors: Tensor
+    ) -> Tensor:
+        values, ctx.nuggets = _path(covariance).columns(covariance.with_tensors(*tensors), noise, low_rank, pattern)
+        nugget.report(ctx.nuggets)
+        ctx.covariance, ctx.pattern = covariance, pattern
+        ctx.save_for_backward(values, noise, low_rank, *tensors)
+        return values
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        values, noise, low_rank, *tensors = ctx.saved_tensors
+        covariance = ctx.covariance.with_tensors(*tensors)
+        gradients = _path(covariance).columns_grad(covariance, noise, low_rank, ctx.pattern, ctx.nuggets, values, grad)
+        return None, None, *gradients
+
+
+def kl_columns(
+    covariance: Covariance, pattern: Pattern, noise: Tensor | None = None, low_rank: Tensor | None = None
+) -> Tensor:
+    """The packed columns for covariance + diag(noise) − low_rank·low_rankᵀ, whose rows are in slots."""
+    like, size = covariance.tensors[0], len(covariance)
+    noise = like.new_zeros(size) if noise is None else noise
+    low_rank = like.new_zeros(size, 0) if low_rank is None else low_rank
+    # The compiled loops check no index.
+    if noise.shape != (size,) or len(low_rank) != size or pattern.first[-1] > size:
+        raise ValueError(f"The plan has {pattern.first[-1]} rows, the noise {len(noise)} and the kernel {size}.")
+    return _Columns.apply(covariance, pattern, noise, low_rank, *covariance.tensors)

@@ -1,0 +1,249 @@
+"""The covariance of a list of rows, in the form that each of the two paths evaluates."""
+
+import functools
+import logging
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch import kernels, settings
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from numpy import ndarray
+from torch import Tensor
+
+from .._kernels.layout import outputs_per_input
+from .._kernels.measurement import GradKernel, MeasurementKernel, gradient_partials, split_rows
+from .._kernels.radial import rate
+from .._kernels.structure import (
+    Axes,
+    active_axes,
+    acts_as,
+    in_float64,
+    radial_smoothness,
+    require_smoothness,
+    seen_from,
+    summands,
+    with_parameters,
+)
+from .program import END, WEIGHTS, Program, RadialTerm, program_for
+
+Member = tuple[int, ...]  # an index into a batch
+
+
+def pick(tensor: Tensor, member: Member, event_dims: int) -> Tensor:
+    """One member of a batched tensor, which may have fewer batch dimensions, or some of size 1."""
+    batch = tensor.shape[: tensor.dim() - event_dims]
+    return tensor[tuple(i % size for i, size in zip(member[len(member) - len(batch) :], batch, strict=True))]
+
+
+def as_array(tensor: Tensor) -> ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+def index_on(rows: ndarray, device: torch.device) -> Tensor:
+    return torch.as_tensor(rows.astype(np.int64, copy=False), device=device)
+
+
+@dataclass(frozen=True)
+class RadialCovariance:
+    """Matérn and RBF terms with unit lengthscales: hyperparameters enter through the features alone."""
+
+    features: Tensor
+    terms: tuple[RadialTerm, ...]
+    zeros_are_fixed: bool
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    @property
+    def program(self) -> Program:
+        return program_for(self.terms, self.zeros_are_fixed)
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.features,)
+
+    def with_tensors(self, features: Tensor) -> Self:
+        return replace(self, features=features)
+
+    def take(self, rows: ndarray) -> Self:
+        return self.with_tensors(self.features.index_select(0, index_on(rows, self.features.device)))
+
+    def followed_by(self, other: Any) -> Self:
+        fixed = self.zeros_are_fixed and other.zeros_are_fixed
+        return replace(self, features=torch.cat([self.features, other.features]), zeros_are_fixed=fixed)
+
+    def mixed(self, matrices: Tensor) -> Self:
+        """Each point's t rows replaced by the combinations `matrices`, (points, t, t) or (t, t)."""
+        is_weight = self.features.new_zeros(self.features.shape[1], dtype=torch.bool)
+        for term in self.program.terms:
+            is_weight[term[WEIGHTS] : term[END]] = True
+        features = torch.where(is_weight, _mix(matrices, self.features), self.features)
+        return replace(self, features=features, zeros_are_fixed=self.zeros_are_fixed and matrices.shape[-1] == 1)
+
+
+@dataclass(frozen=True)
+class ModuleCovariance:
+    """Any GPyTorch kernel. Row i is the combination `weights[i]` of its outputs at `inputs[sites[i]]`."""
+
+    kernel: Kernel
+    member: Member
+    parameters: tuple[Tensor, ...]
+    inputs: Tensor
+    sites: Tensor
+    weights: Tensor
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.weights, self.inputs, *self.parameters)
+
+    def with_tensors(self, weights: Tensor, inputs: Tensor, *parameters: Tensor) -> Self:
+        return replace(self, weights=weights, inputs=inputs, parameters=parameters)
+
+    def take(self, rows: ndarray) -> Self:
+        index = index_on(rows, self.sites.device)
+        return replace(self, sites=self.sites[index], weights=self.weights[index])
+
+    def followed_by(self, other: Any) -> Self:
+        return replace(
+            self,
+            inputs=torch.cat([self.inputs, other.inputs]),
+            sites=torch.cat([self.sites, other.sites + len(self.inputs)]),
+            weights=torch.cat([self.weights, other.weights]),
+        )
+
+    def mixed(self, matrices: Tensor) -> Self:
+        return replace(self, weights=_mix(matrices, self.weights))
+
+    def blocks(self, rows: Tensor, other: "ModuleCovariance", columns: Tensor) -> Tensor:
+        """(blocks, m1, m2) between our rows (blocks, m1) and the other's (blocks, m2)."""
+        (x1, at1), (x2, at2) = self._inputs_at(rows), other._inputs_at(columns)
+        spread = (slice(None), *(None,) * len(self.kernel.batch_shape))
+        with settings.lazily_evaluate_kernels(False):
+            dense = to_dense(self._twin.forward(x1[spread], x2[spread]))
+        dense = pick(dense.movedim(0, -3), self.member, 3)
+        if self.weights.shape[1] == 1:
+            return dense * self.weights[rows] * other.weights[columns].mT
+        return _combine(_combine(dense, at1, self.weights[rows]).mT, at2, other.weights[columns]).mT
+
+    @functools.cached_property
+    def _twin(self) -> Kernel:
+        return with_parameters(self.kernel, self.parameters)
+
+    def _inputs_at(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs that the rows need, each run of rows at one site sharing one, and each row's place."""
+        sites = self.sites[rows]
+        if self.weights.shape[1] == 1:
+            return self.inputs[sites], sites
+        places = (sites.diff(dim=1, prepend=sites[:, :1]) != 0).cumsum(1)
+        distinct = sites[:, :1].repeat(1, int(places.max()) + 1).scatter_(1, places, sites)
+        return self.inputs[distinct], places
+
+
+def _combine(dense: Tensor, places: Tensor, weights: Tensor) -> Tensor:
+    by_site = dense.unflatten(1, (-1, weights.shape[-1]))
+    blocks = torch.arange(len(dense), device=dense.device)[:, None]
+    return (by_site[blocks, places] * weights[..., None]).sum(2)
+
+
+def _mix(matrices: Tensor, rows: Tensor) -> Tensor:
+    if matrices.shape[-1] == 1:
+        return rows * matrices.reshape(-1, 1)
+    return (matrices @ rows.unflatten(0, (-1, matrices.shape[-1]))).flatten(0, 1)
+
+
+Covariance = RadialCovariance | ModuleCovariance
+
+
+def centre_of(x: Tensor) -> Tensor:
+    return x.detach().double().mean(0)
+
+
+def covariance_of(
+    kernel: Kernel,
+    x: Tensor,
+    *,
+    centre: Tensor,
+    member: Member = (),
+    parameters: tuple[Tensor, ...] | None = None,
+) -> Covariance:
+    """The rows of `kernel.forward(x, x)`, in float64, for x of shape (n, columns).
+
+    Covariances that will meet need the same `centre`. `parameters` stand in for the kernel's own.
+    """
+    parameters = tuple(kernel.parameters()) if parameters is None else parameters
+    x = x.double()
+    radial = _as_radial(with_parameters(kernel, parameters), x, centre, member)
+    if radial is not None and runs_compiled(x):
+        return radial
+    _report_torch_path(type(kernel).__name__, x.device.type)
+    outputs = outputs_per_input(kernel, x)
+    sites = torch.arange(len(x), device=x.device).repeat_interleave(outputs)
+    weights = torch.eye(outputs, dtype=x.dtype, device=x.device).repeat(len(x), 1)
+    frozen = in_float64(kernel)  # keeps the kernel as it is now, whatever the user does to it later
+    return ModuleCovariance(frozen, member, _aligned(kernel, frozen, parameters), x, sites, weights)
+
+
+def _aligned(kernel: Kernel, twin: Kernel, parameters: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Copies of the parameters, listed as the twin lists its own: it may repeat a shared one."""
+    by_id = dict(zip(map(id, kernel.parameters()), parameters, strict=True))
+    by_name = dict(kernel.named_parameters(remove_duplicate=False))
+    return tuple(by_id[id(by_name[name])].double().clone() for name, _ in twin.named_parameters())
+
+
+def runs_compiled(tensor: Tensor) -> bool:
+    return tensor.device.type == "cpu"
+
+
+@functools.cache
+def _report_torch_path(kernel: str, device: str) -> None:
+    logging.getLogger("gpytorch_kolesky").info(
+        "%s on %s takes the torch path. The faster compiled path serves sums of scaled Matérn and RBF "
+        "kernels on the CPU.",
+        kernel,
+        device,
+    )
+
+
+_STOCK_GRADIENT_KERNELS = {kernels.RBFKernelGrad: math.inf, kernels.Matern52KernelGrad: 2.5}
+
+
+def _as_radial(kernel: Kernel, x: Tensor, centre: Tensor, member: Member) -> RadialCovariance | None:
+    terms, features = [], []
+    outputs = outputs_per_input(kernel, x)
+    for outer_scale, part, columns in summands(kernel, tuple(range(x.shape[1]))):
+        stock = next((nu for kind, nu in _STOCK_GRADIENT_KERNELS.items() if acts_as(part, kind)), None)
+        base, partials, weights = part, ((),), x.new_ones(1, 1, 1)
+        if acts_as(part, MeasurementKernel):
+            _, partials, weights = split_rows(x[:, list(columns)], part.operators)
+            base, weights, columns = part.base_kernel, weights[:, None], columns[: -len(part.operators)]
+        elif stock or acts_as(part, GradKernel):
+            partials = gradient_partials(len(columns))
+            base = part if stock else part.base_kernel
+            weights = torch.eye(len(partials), dtype=x.dtype, device=x.device)[None]
+        axes: Axes = tuple(range(len(columns)))
+        axes = axes if base is part else active_axes(base, axes)
+        require_smoothness(base, axes, partials)
+        for scale, leaf, own in summands(base, axes, outer_scale):
+            nu = stock or radial_smoothness(leaf)
+            if nu is None or len(set(own)) < len(own) or weights.shape[1] != outputs:
+                return None
+            seen = {i: local for i, p in enumerate(partials) if (local := seen_from(p, own)) is not None}
+            if not seen:
+                continue
+            inverse = (rate(nu) / pick(leaf.lengthscale, member, 2)[0]).expand(len(own))
+            amplitude = pick(torch.as_tensor(scale, dtype=x.dtype, device=x.device), member, 0).sqrt()
+            chain = torch.stack([inverse[list(local)].prod() * amplitude for local in seen.values()])
+            where = [columns[axis] for axis in own]
+            terms.append(RadialTerm(nu, len(own), tuple(seen.values())))
+            features += [((x[:, where] - centre[where]) * inverse)[:, None], weights[..., list(seen)] * chain]
+    if not terms:
+        return None
+    joined = torch.cat([feature.expand(len(x), outputs, -1) for feature in features], -1).flatten(0, 1)
+    return RadialCovariance(joined, tuple(terms), not x.requires_grad or outputs > 1)

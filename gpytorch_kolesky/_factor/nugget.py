@@ -1,0 +1,30 @@
+"""The nugget: a share of each diagonal entry, added so that a block's Cholesky factorization exists.
+
+It sets the floor of every error, so it starts tiny and grows only for a block that fails.
+"""
+
+import numpy as np
+
+from .._errors import warn
+
+FIRST = 1e-12
+GROWTH = 10.0
+LAST = 2e-3
+# Exact pivots are at least the nugget. One below this share of it is rounding error.
+LEAST_PIVOT = 0.1
+_HARMLESS = 2e-7
+
+
+def report(nuggets: np.ndarray) -> None:
+    largest = nuggets.max(initial=0.0)
+    if largest > LAST:
+        raise ValueError(
+            "A block of the kernel matrix is not positive definite. Check that the hyperparameters are finite "
+            "and the kernel is valid, and that every noise-free row has a variance above zero "
+            "(a row of zero coefficients has none); or add noise."
+        )
+    if largest > _HARMLESS:
+        warn(
+            f"{np.count_nonzero(nuggets > _HARMLESS)} blocks of the kernel matrix were not positive definite "
+            f"until up to {largest:.0e} of their diagonal was added. Add noise, or check that the kernel is valid."
+        )

@@ -1,0 +1,1 @@
+"""Conditioning, prediction, and the two kernels that bring them to an ExactGP."""

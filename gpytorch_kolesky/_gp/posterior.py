@@ -1,0 +1,131 @@
+"""A conditioned field at new rows: its mean, variance, covariance and samples."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._factor.covariance import index_on
+from .._factor.product import kernel_product
+from .._memory import require_memory
+from .._progress import progress_bar
+from .conditioning import Conditioning
+from .interpolation import Interpolation, Interpolator, Query
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+def in_chunks(query: Query, size: int, compute: Callable[[Query], Tensor], description: str) -> Tensor:
+    """`compute` on `size` points at a time, joined, with a progress bar."""
+    if len(query.points) <= size:
+        return compute(query)
+    results = []
+    with progress_bar(len(query.points), description, " points") as bar:
+        for start in range(0, len(query.points), size):
+            part = query.part(start, start + size)
+            results.append(compute(part))
+            bar.update(len(part.points))
+    return torch.cat(results)
+
+
+def interpolate(interpolator: Interpolator, latent: Tensor, query: Query) -> Tensor:
+    """(new rows, k) from columns of latent rows."""
+    size = interpolator.points_at_once(query.outputs)
+    return in_chunks(query, size, lambda part: interpolator.at(part).of(latent), "Predicting")
+
+
+class Uncertainty:
+    """The posterior covariance of one field: that of its latent rows, interpolated, plus the remainder's."""
+
+    def __init__(self, conditioning: Conditioning, interpolator: Interpolator, tolerance: float, field: int = 0) -> None:
+        self.conditioning, self.interpolator, self.tolerance = conditioning, interpolator, tolerance
+        self._own = slice(*conditioning.prior.starts[field : field + 2])
+        self._latents, self._measurements = conditioning.prior.starts[-1], len(conditioning.noise)
+        self._columns_at_once = int(np.clip(_ENTRIES_AT_ONCE // self._latents // 16 * 16, 16, 256))
+        self._probe_count = 512 if self._latents <= 20_000 else 256 if self._latents <= 200_000 else 128
+
+    def variance(self, query: Query) -> Tensor:
+        """Exact, at a solve for each row, until the probes' solves are cheaper."""
+        is_exact = len(query.covariance) <= self._probe_count
+
+        def compute(part: Query) -> Tensor:
+            interpolation = self.interpolator.at(part)
+            if is_exact:
+                identity = torch.eye(len(part.covariance), dtype=torch.float64, device=self.conditioning.noise.device)
+                roots = (self._root(interpolation, units).T for units in identity.split(self._columns_at_once, 1))
+                latent = torch.cat([root.square().sum(1) for root in roots])
+            else:
+                latent = sum(interpolation.of(errors).square().sum(1) for errors in self._probes)
+            return latent + interpolation.remainder_variance()
+
+        return in_chunks(query, self.interpolator.points_at_once(query.outputs), compute, "Variances")
+
+    def covariance_times(self, query: Query, vectors: Tensor) -> Tensor:
+        interpolation = self.interpolator.at(query)
+        used = len(interpolation.used)
+
+        def multiply(columns: Tensor) -> Tensor:
+            root = self._root(interpolation, columns)
+            errors = self.conditioning.error_of(root[: self._latents], root[self._latents :], self.tolerance)
+            # The remainder is (new rows) − B·(used rows), whose covariance the kernel gives exactly.
+            contrast = torch.cat([-interpolation.transposed(columns), columns])
+            joint = kernel_product(interpolation.joint, interpolation.joint, contrast)
+            joint = joint + interpolation.noise[:, None] * contrast
+            latent = errors[self._own].index_add(0, index_on(interpolation.used, joint.device), joint[:used], alpha=-1)
+            return joint[used:] + interpolation.of(latent)
+
+        return torch.cat([multiply(columns) for columns in vectors.split(self._columns_at_once, 1)], 1)
+
+    def samples(self, query: Query, count: int) -> Tensor:
+        """(new rows, count) centred joint draws."""
+        device = self.conditioning.noise.device
+        draw = functools.partial(torch.randn, dtype=torch.float64, device=device)
+        require_memory(
+            len(query.points) * 40 * _ENTRIES_AT_ONCE / self.interpolator.points_at_once(query.outputs),
+            f"Joint samples at {len(query.points):,} points",
+            "Sample fewer points at once.",
+        )
+        joint, samples = self.interpolator.jointly_at(query), []
+        for start in range(0, count, self._columns_at_once):
+            width = min(self._columns_at_once, count - start)
+            white = draw(self._latents, width), draw(self._measurements, width)
+            errors = self.conditioning.error_of(*white, self.tolerance)[self._own]
+            samples.append(joint.of(errors) + joint.remainder(draw(len(query.covariance), width)))
+        return torch.cat(samples, 1)
+
+    def _root(self, interpolation: Interpolation, vectors: Tensor) -> Tensor:
+        rows = index_on(self._own.start + interpolation.used, vectors.device)
+        functionals = vectors.new_zeros(self._latents, vectors.shape[1])
+        functionals = functionals.index_copy(0, rows, interpolation.transposed(vectors))
+        return self.conditioning.error_root(functionals, self.tolerance)
+
+    @functools.cached_property
+    def _probes(self) -> list[Tensor]:
+        """Columns E with EEᵀ ≈ the posterior covariance of the latent rows, without bias.
+
+        Each draw's input goes to one probe, with a random sign. Neighbours go to different probes, so the
+        cross terms that make the error are between far rows, where they are small.
+        """
+        conditioning, count = self.conditioning, self._probe_count
+        require_memory(8 * count * self._latents, "The variance at this many points", "Ask for fewer than 128 at once.")
+        device, prior = conditioning.noise.device, conditioning.prior
+        slots = np.concatenate([start + f.plan.slots for start, f in zip(prior.starts, prior.factors, strict=False)])
+        places = index_on(slots, device).double()[:, None]
+        # A measurement lies where the latent rows that it reads lie.
+        weights = conditioning.measure(torch.ones_like(places)).detach()
+        measured = (conditioning.measure(places).detach() / weights).nan_to_num()[:, 0]
+        noisy = conditioning.noise[:, 0] > 0
+        shared = count // 2 if noisy.any() else count
+        noisy_ranks = torch.where(noisy, measured, torch.inf).argsort().argsort()
+        probe_of = torch.cat([index_on(slots, device) % shared, shared + noisy_ranks % max(count - shared, 1)])
+        signs = torch.as_tensor(np.random.default_rng(0).choice([-1.0, 1.0], len(probe_of)), device=device)
+        probes = []
+        with progress_bar(count, "Posterior probes", " solves") as bar, torch.inference_mode(False):
+            for numbers in torch.arange(count, device=device).split(self._columns_at_once):
+                white = (probe_of[:, None] == numbers) * signs[:, None]
+                errors = conditioning.error_of(white[: self._latents], white[self._latents :], self.tolerance)
+                probes.append(errors[self._own].clone())
+                bar.update(len(numbers))
+        return probes

@@ -1,0 +1,1 @@
+"""Kernels and means, and what the factor needs to know of any GPyTorch kernel."""

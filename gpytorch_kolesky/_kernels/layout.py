@@ -1,0 +1,78 @@
+"""Where a kernel's rows lie, in the metric in which near means correlated."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from gpytorch import kernels
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._sparsity.plan import Layout
+from .measurement import GradKernel, MeasurementKernel, split_rows
+from .structure import Axes, children
+
+_GRADIENT_KERNELS = (GradKernel, kernels.RBFKernelGrad, kernels.Matern52KernelGrad)
+
+
+def _leaves(kernel: Kernel, axes: Axes, scale: float = 1.0) -> Iterator[tuple[Kernel, Axes, float]]:
+    if isinstance(kernel, MeasurementKernel):
+        axes = axes[: -len(kernel.operators)]
+    if isinstance(kernel, kernels.ScaleKernel):
+        scale *= float(kernel.outputscale.mean())
+    inside = list(children(kernel, axes))
+    if kernel.has_lengthscale or not inside:
+        yield kernel, axes, scale
+    for child in inside:
+        yield from _leaves(*child, scale)
+
+
+@torch.no_grad()
+def metric_of(kernel: Kernel, dim: int) -> np.ndarray:
+    """A weight for each input column, the largest being 1: the inverse lengthscales, where there are any.
+
+    The members of a batch share one metric, so that they can share one plan.
+    """
+    squares, seen = np.zeros(dim), np.zeros(dim)
+    for leaf, axes, scale in _leaves(kernel, tuple(range(dim))):
+        seen[list(axes)] = 1.0
+        if leaf.has_lengthscale and leaf.lengthscale.shape[-1] in (1, len(axes)):
+            logs = leaf.lengthscale.double().log().flatten(end_dim=-2).mean(0)
+            squares[list(axes)] += scale * (-2 * logs).exp().cpu().numpy()
+    if not np.isfinite(squares).all():
+        raise ValueError(
+            "The kernel has a lengthscale or scale that is NaN, infinite or zero. If an optimizer did this, "
+            "lower its learning rate or constrain the parameter."
+        )
+    return np.sqrt(squares / squares.max()) if squares.any() else seen
+
+
+def _measurement_part(kernel: Kernel, axes: Axes) -> tuple[Kernel, Axes] | None:
+    if isinstance(kernel, (MeasurementKernel, *_GRADIENT_KERNELS)):
+        return kernel, axes
+    return next(filter(None, (_measurement_part(*child) for child in children(kernel, axes))), None)
+
+
+def outputs_per_input(kernel: Kernel, x: Tensor) -> int:
+    outputs = kernel.num_outputs_per_input(x, x)
+    if not isinstance(outputs, int):
+        raise ValueError(f"{type(kernel).__name__} has unequal numbers of rows and columns per point.")
+    return outputs
+
+
+def layout_of(kernel: Kernel, x: Tensor, metric: np.ndarray | None = None) -> Layout:
+    """The layout of the rows of `kernel.forward(x, x)`, for x of shape (n, columns)."""
+    metric = metric_of(kernel, x.shape[-1]) if metric is None else metric
+    outputs = capacity = outputs_per_input(kernel, x)
+    inputs = x.detach().double().cpu()
+    points = np.repeat(inputs.numpy()[:, metric > 0] * metric[metric > 0], outputs, 0)
+    is_value = np.ones(len(points), bool)
+    part, axes = _measurement_part(kernel, tuple(range(x.shape[-1]))) or (None, ())
+    if isinstance(part, MeasurementKernel):
+        _, partials, weights = split_rows(inputs[:, list(axes)], part.operators)
+        is_derivative = (weights[:, [bool(partial) for partial in partials]] != 0).any(1)
+        is_value = np.repeat(~is_derivative.numpy(), outputs)
+        capacity *= len(part.operators)
+    elif part is not None:
+        is_value = np.arange(len(points)) % outputs == 0
+    return Layout(points, is_value, capacity)

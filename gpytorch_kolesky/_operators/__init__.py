@@ -1,0 +1,1 @@
+"""The LinearOperator subclasses, one per file."""

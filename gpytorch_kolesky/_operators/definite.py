@@ -1,0 +1,72 @@
+"""A positive definite operator that solves for itself, whatever GPyTorch's settings would choose."""
+
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator, settings
+from linear_operator.operators import TriangularLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from .._errors import warn
+from .._factor.covariance import Member
+from .base import MemberwiseOperator
+from .deferred import DeferredCholesky
+
+
+class DefiniteOperator(MemberwiseOperator):
+    def _solve_member(self, member: Member, vectors: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _quadratic_and_logdet(self, member: Member, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor | None]:
+        """vᵀK⁻¹v for each column, and log det K if asked for."""
+        raise NotImplementedError
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
+        if num_tridiag:
+            return super()._solve(rhs, preconditioner, num_tridiag)
+        return self.solve(rhs)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        solved = self._over_columns(self._solve_member, right_tensor)
+        return solved if left_tensor is None else left_tensor @ solved
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        nothing = torch.zeros(self.shape[-1], 0, dtype=self.dtype, device=self.device)
+        vectors = nothing if inv_quad_rhs is None else inv_quad_rhs
+        logdets = []
+
+        def quadratic(member: Member, columns: Tensor) -> Tensor:
+            result, member_logdet = self._quadratic_and_logdet(member, columns, logdet)
+            logdets.append(result.new_zeros(()) if member_logdet is None else member_logdet)
+            return result[None]
+
+        quadratics = self._over_columns(quadratic, vectors[:, None] if vectors.dim() == 1 else vectors)[..., 0, :]
+        joined = torch.stack(logdets).reshape(self._distinct()).expand(self.batch_shape).to(self.dtype)
+        return quadratics.sum(-1) if reduce_inv_quad else quadratics, joined
+
+    def _defers_cholesky(self) -> bool:
+        return settings.fast_computations.log_prob.off()
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        factor = DeferredCholesky(self) if self._defers_cholesky() else TriangularLinearOperator(self._dense_cholesky())
+        return factor.mT if upper else factor
+
+    def _dense_cholesky(self) -> Tensor:
+        self._require_room_for_dense()
+        if self.shape[-1] > max(settings.max_cholesky_size.value(), 800):
+            warn(
+                f"A dense Cholesky factor of {self.shape[-1]:,} rows was asked for, which takes cubic time. "
+                "Prefer solve, logdet and inv_quad_logdet; to accept it, raise settings.max_cholesky_size.",
+                PerformanceWarning,
+            )
+        return psd_safe_cholesky(self.double().to_dense()).to(self.dtype)

@@ -1,0 +1,80 @@
+"""From a kernel and points to the sparse factor."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._checks import as_points, as_real, require_finite
+from .._factor.covariance import centre_of, covariance_of, pick
+from .._factor.factor import Factor
+from .._kernels.layout import layout_of, outputs_per_input
+from .._kernels.structure import active_axes, require_kernel
+from .._sparsity.options import Neighbors, Sparsity, as_sparsity
+from .._sparsity.plan import Plan, plan_rows
+from .batches import distinct_shape
+from .inverse_cholesky import InverseCholeskyLinearOperator
+from .vecchia import VecchiaLinearOperator
+
+
+def factorize(
+    kernel: Kernel, x: Any, *, noise: Any = 0.0, sparsity: Sparsity | Plan | tuple[Plan, ...] | None = None
+) -> VecchiaLinearOperator:
+    """Approximate `kernel(x) + noise·I` by a sparse inverse-Cholesky factor, in near-linear time.
+
+    The result is differentiable in the kernel's parameters, the noise and the points. It is computed in
+    float64, and has the dtype of `x`.
+
+    Args:
+        kernel: any GPyTorch kernel.
+        x: its inputs, (..., n, d).
+        noise: a variance: a number, or a tensor that broadcasts to (..., rows).
+        sparsity: `Neighbors(count)`, `Radius(rho)`, or the `plan` of an earlier result on the same
+            points. The default is `Neighbors(30)`.
+    """
+    require_kernel(kernel)
+    x = as_points(x, batched=True)
+    x = x[..., list(active_axes(kernel, tuple(range(x.shape[-1]))))] if kernel.active_dims is not None else x
+    rows = x.shape[-2] * outputs_per_input(kernel, x)
+    noise = as_real(noise, "noise").to(x.device, torch.float64)
+    require_noise(noise)
+    try:
+        batch = torch.broadcast_shapes(x.shape[:-2], kernel.batch_shape, noise.shape[:-1])
+        noise = noise.expand(*batch, rows)
+    except RuntimeError as error:
+        raise ValueError(
+            f"Shapes do not match: x is {tuple(x.shape)}, the kernel's batch {tuple(kernel.batch_shape)} and "
+            f"the noise {tuple(noise.shape)}. The noise must broadcast to (..., {rows})."
+        ) from error
+
+    plans, plan_numbers = _plans_for(kernel, x, batch, sparsity)
+    longest, values = max(plan.pattern.nnz for plan in plans), []
+    for member in np.ndindex(*batch):
+        points = pick(x, member, 2)
+        covariance = covariance_of(kernel, points, centre=centre_of(points), member=member)
+        own = Factor.of(covariance, plans[int(plan_numbers[member])], noise[member]).values
+        values.append(own if len(own) == longest else torch.nn.functional.pad(own, (0, longest - len(own))))
+    packed = torch.stack(values).unflatten(0, batch) if batch else values[0]
+    factor = InverseCholeskyLinearOperator(packed, plan_numbers, plans=plans, dtype=x.dtype)
+    return VecchiaLinearOperator(factor, dtype=x.dtype)
+
+
+def require_noise(noise: Tensor) -> None:
+    require_finite(noise, "The noise")
+    if (noise < 0).any():
+        raise ValueError(f"The noise is a variance and cannot be negative, but is {noise.detach().min():g}.")
+
+
+def _plans_for(kernel: Kernel, x: Tensor, batch: torch.Size, sparsity: Any) -> tuple[tuple[Plan, ...], Tensor]:
+    if isinstance(sparsity, Plan):
+        plans, shape = (sparsity,), torch.Size()
+    elif isinstance(sparsity, tuple) and all(isinstance(plan, Plan) for plan in sparsity):
+        if len(sparsity) != batch.numel():
+            raise ValueError(f"There are {len(sparsity)} plans for a batch of shape {tuple(batch)}.")
+        plans, shape = sparsity, batch
+    else:
+        sparsity, shape = as_sparsity(sparsity, Neighbors()), distinct_shape((x, 2))
+        plans = tuple(plan_rows(layout_of(kernel, x[member]), sparsity) for member in np.ndindex(*shape))
+    return plans, torch.arange(len(plans), device=x.device).reshape(shape).expand(batch)

@@ -1,0 +1,1 @@
+"""Points → maximin order → pattern → supernodes. Nothing here knows a kernel."""

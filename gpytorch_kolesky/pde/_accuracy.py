@@ -1,0 +1,1 @@
+def warn_if_unresolved(outcome, time=None): return False

@@ -1,0 +1,219 @@
+"""The conditions that define a problem. Each becomes a block: residuals at points."""
+
+import inspect
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_points, as_real, require_finite
+from ._fields import FieldValues, field_number
+
+# The stages of the order. The boundary screens the interior, so it comes first.
+BOUNDARY, INSIDE = 0, 1
+
+
+@dataclass(frozen=True)
+class Block:
+    label: str
+    x: Tensor
+    residual: Callable[[Sequence[FieldValues], Tensor], Any]
+    stage: int
+    noise: Tensor | None = None
+    is_linear: bool = False  # known to be, before any call
+    fixes: int | None = None  # the field whose values it prescribes
+    pairs: int | None = None  # for a periodic block, the field; point i and point n/2 + i share an equation
+
+
+class Condition:
+    def __init__(self, x: Any, field: str | None) -> None:
+        self._label = type(self).__name__
+        self._x = as_points(x, f"The points of {self._label}")
+        self._field = field
+
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+        """`orders` are the equation's, by field."""
+        raise NotImplementedError
+
+    def _field_number(self, names: tuple[str, ...]) -> int:
+        return field_number(names, self._field, self._label)
+
+    def _per_point(self, values: Any, name: str) -> Tensor:
+        return per_point(values(self._x) if callable(values) else values, self._x, f"{name} of {self._label}")
+
+
+def per_point(values: Any, x: Tensor, name: str) -> Tensor:
+    """(n,) float64, from a number or one value for each point."""
+    values = as_real(values, name).to(x.device, torch.float64)
+    if values.shape not in ((), (1,), (len(x),), (len(x), 1)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({len(x)},), one for each point, "
+            f"but has shape {tuple(values.shape)}."
+        )
+    require_finite(values, name)
+    return values.reshape(-1).expand(len(x))
+
+
+def require_arguments(function: Any, names: Sequence[str], label: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{label} must be a function of ({', '.join(names)}), but got {type(function).__name__}.")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # some built-in functions have none
+        return
+    try:
+        signature.bind(*names)
+    except TypeError:
+        raise TypeError(
+            f"{label} must take {len(names)} arguments, ({', '.join(names)}), but takes {signature}."
+        ) from None
+
+
+class _Equation(Condition):
+    _stage: int
+
+    def __init__(self, x: Any, residual: Callable[..., Any], *, field: str | None = None) -> None:
+        super().__init__(x, field)
+        if not callable(residual):
+            raise TypeError(f"The residual of {self._label} must be a function, such as lambda u, x: u.laplacian().")
+        self._residual = residual
+
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+        numbers = range(max(len(names), 1)) if self._field is None else [self._field_number(names)]
+        arguments = [names[number] if names else "u" for number in numbers]
+        require_arguments(self._residual, [*arguments, "x"], f"The residual of {self._label}")
+        return Block(
+            self._label, self._x, lambda fields, x: self._residual(*(fields[i] for i in numbers), x), self._stage
+        )
+
+
+class Interior(_Equation):
+    """The equation: `residual(u, x)` is zero at the points x, (n, d).
+
+    The residual is plain torch code that treats each point on its own. It reads `u.value`, `u.d(0, 1)` and
+    `u.laplacian()`, and returns a tensor of shape (n,) or a list of them. In a system it takes one argument
+    for each field and then x, or only the field that `field` names.
+    """
+
+    _stage = INSIDE
+
+
+class Boundary(_Equation):
+    """Any boundary condition, such as Robin's or a nonlinear one. The residual is as for `Interior`."""
+
+    _stage = BOUNDARY
+
+
+class Dirichlet(Condition):
+    """u = value at the points x, (n, d). `value` is a number, a tensor (n,) or a function of x."""
+
+    def __init__(self, x: Any, value: Any, *, field: str | None = None) -> None:
+        super().__init__(x, field)
+        self._value = self._per_point(value, "The value")
+
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+        own = self._field_number(names)
+        return Block(
+            self._label, self._x, lambda fields, _: fields[own].value - self._value, BOUNDARY, is_linear=True, fixes=own
+        )
+
+
+class Neumann(Condition):
+    """normal·∇u = value at the points x, (n, d).
+
+    `normal` has shape (n, d) or (d,), and is used as given. `value` is as for `Dirichlet`.
+    """
+
+    def __init__(self, x: Any, normal: Any, value: Any, *, field: str | None = None) -> None:
+        super().__init__(x, field)
+        count, dim = self._x.shape
+        normal = as_real(normal, "The normal of Neumann").to(self._x.device, torch.float64)
+        normal = normal.reshape(-1, 1) if dim == 1 and normal.dim() < 2 else normal
+        if normal.shape not in ((dim,), (1, dim), (count, dim)):
+            raise ValueError(f"The normal of Neumann must have shape ({count}, {dim}), but has {tuple(normal.shape)}.")
+        require_finite(normal, "The normal of Neumann")
+        if not normal.any(-1).all():
+            raise ValueError("A normal of Neumann is zero. Pass outward unit vectors, such as `points.normal`.")
+        self._normal, self._value = normal.expand(count, dim), self._per_point(value, "The value")
+
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+        own = self._field_number(names)
+
+        def residual(fields: Sequence[FieldValues], _: Tensor) -> Tensor:
+            return sum((fields[own].d(axis) * part for axis, part in enumerate(self._normal.T)), -self._value)
+
+        return Block(self._label, self._x, residual, BOUNDARY, is_linear=True)
+
+
+class Periodic(Condition):
+    """The solution is the same at x[i] and at y[i], both (n, d).
+
+    So are its derivatives along y[i] − x[i], up to one below the equation's order.
+    """
+
+    def __init__(self, x: Any, y: Any, *, field: str | None = None) -> None:
+        super().__init__(x, field)
+        y = as_points(y, "The points of Periodic")
+        if y.shape != self._x.shape:
+            raise ValueError(f"Periodic pairs points, but x is {tuple(self._x.shape)} and y is {tuple(y.shape)}.")
+        shift = (y.double() - self._x.double()).detach()
+        if not shift.any(1).all():
+            raise ValueError("Periodic pairs a point with itself. Pass the two opposite sides as x and y.")
+        self._direction = (shift / shift.norm(dim=1, keepdim=True)).repeat(2, 1)
+        self._x = torch.cat([self._x, y])
+
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+        own, direction = self._field_number(names), self._direction
+        sign = direction.new_tensor([1.0, -1.0]).repeat_interleave(len(direction) // 2)
+        axes = [axis for axis in range(direction.shape[1]) if direction[:, axis].abs().max() > 1e-12]
+
+        def along(field: FieldValues, order: int) -> Tensor:
+            result = torch.zeros_like(sign)
+            for partial in itertools.combinations_with_replacement(axes, order):
+                ways = math.factorial(order) / math.prod(map(math.factorial, Counter(partial).values()))
+                result = result + ways * direction[:, list(partial)].prod(1) * field.d(*partial)
+            return sign * result
+
+        def residual(fields: Sequence[FieldValues], _: Tensor) -> list[Tensor]:
+            return [along(fields[own], order) for order in range(max(orders[own], 1))]
+
+        return Block(self._label, self._x, residual, BOUNDARY, is_linear=True, pairs=own)
+
+
+class Observations(Condition):
+    """Noisy readings of a field at the points x, (n, d), anywhere in the domain.
+
+    Args:
+        values: the readings, (n,).
+        noise: their variance, a number or (n,). It is weighed against the field's prior variance, which is
+            1 unless the kernel is scaled.
+    """
+
+    def __init__(self, x: Any, values: Any, *, noise: Any = 1e-6, field: str | None = None) -> None:
+        super().__init__(x, field)
+        self._values, self._noise = self._per_point(values, "The values"), self._per_point(noise, "The noise")
+        if len(self._x) > 1 and not callable(values) and as_real(values, "values").shape == (1,):
+            raise ValueError(f"Observations has {len(self._x)} points but 1 value. Pass one for each point.")
+        if (self._noise < 0).any():
+            raise ValueError("The noise of Observations is a variance and cannot be negative.")
+
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+        own = self._field_number(names)
+        return Block(
+            self._label, self._x, lambda fields, _: fields[own].value - self._values, INSIDE, self._noise, is_linear=True
+        )
+
+
+def as_conditions(conditions: Any) -> list[Condition]:
+    listed = [conditions] if isinstance(conditions, Condition) else conditions
+    if not isinstance(listed, list | tuple) or not all(isinstance(item, Condition) for item in listed):
+        raise TypeError(
+            "conditions must be a list of Interior, Dirichlet, Neumann, Boundary, Periodic and Observations, "
+            f"but got {conditions!r}."
+        )
+    return list(listed)

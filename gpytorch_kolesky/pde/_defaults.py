@@ -1,0 +1,49 @@
+"""The kernel and the sparsity that a problem gets when its author names none."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel, RBFKernel
+from numpy import ndarray
+
+from .._kernels.matern import SMOOTHNESSES, MaternKernel
+from .._sparsity.options import Radius
+from .._sparsity.tree import Tree, nearest
+
+
+def local_spacings(tree: Tree) -> ndarray:
+    """The spacing of a grid as dense as the cloud, around each of a few thousand of its points."""
+    points = tree.points
+    count, dim = min(len(points) - 1, 4 * points.shape[1]), points.shape[1]
+    if count < 1:
+        return np.ones(1)
+    _, reach = nearest(tree, points[:: max(1, len(points) // 2048)], count + 1)
+    return np.sqrt(reach) * (math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / count) ** (1 / dim)
+
+
+def default_kernel(order: int, width: float, spacing: float) -> Kernel:
+    if order >= SMOOTHNESSES[-1]:
+        raise ValueError(f"No default kernel is smooth enough for derivatives of order {order}. Pass an RBFKernel.")
+    nu = min(max(order + 1.5, 3.5), SMOOTHNESSES[-1])
+    # Far beyond this many spacings, conditional variances sink below the nugget.
+    longest = (60 if nu == 3.5 else 20) * spacing
+    return radial_kernel(nu, torch.tensor([min(max(0.3 * width, 10 * spacing), longest)], dtype=torch.float64))
+
+
+def default_sparsity(dim: int, order: int) -> Radius:
+    return Radius(6.0 if dim == 1 else 4.0 if dim == 2 and order > 2 else 3.0)
+
+
+def untransformed() -> Positive:
+    """A constraint that stores a value as it is, since softplus and its inverse lose digits."""
+    return Positive(transform=None)
+
+
+def radial_kernel(nu: float, lengthscale: torch.Tensor, **options: Any) -> Kernel:
+    options |= {"ard_num_dims": len(lengthscale) if len(lengthscale) > 1 else None}
+    options |= {"lengthscale_constraint": untransformed()}
+    kernel = (RBFKernel(**options) if math.isinf(nu) else MaternKernel(nu, **options)).double()
+    return kernel.initialize(raw_lengthscale=lengthscale)

@@ -1,0 +1,81 @@
+"""From a starting guess or an initial state to latent rows."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import require_finite
+from .._differential import combine
+from .._kernels.autodiff import differentiate
+from .._sparsity.plan import distinct_rows
+from ._conditions import per_point
+from ._solution import Solution
+from ._space import Field, Space
+
+
+def latent_of(space: Space, initial: Any, like: Tensor, *, required: bool) -> Tensor:
+    """(latent rows, 1). Functions get points of the dtype and device of `like`."""
+    parts = [
+        _of_field(space, field, own, like)
+        for field, own in zip(space.fields, _by_field(space.names, initial, required), strict=True)
+    ]
+    latent = torch.cat(parts)
+    require_finite(latent, "initial and its derivatives at the points")
+    return latent[:, None]
+
+
+def _by_field(names: tuple[str, ...], initial: Any, required: bool) -> list[Any]:
+    if isinstance(initial, Solution) and len(initial._space.names) > 1 and initial._field is None:
+        initial = {name: initial[name] for name in initial._space.names}
+    if isinstance(initial, dict):
+        if unknown := [name for name in initial if name not in names]:
+            raise ValueError(f"initial has the unknown fields {unknown}. The fields are {list(names)}.")
+        parts = [initial.get(name) for name in names]
+    elif len(names) <= 1 or initial is None:
+        parts = [initial] * max(len(names), 1)
+    elif callable(initial) and not isinstance(initial, Solution):
+        parts = [lambda x, i=i: _listed(initial(x), names)[i] for i in range(len(names))]
+    else:
+        parts = _listed(initial, names)
+    if required and any(part is None for part in parts):
+        raise ValueError("initial must give every field's state: a number, a torch function of x or a solution.")
+    return parts
+
+
+def _listed(parts: Any, names: tuple[str, ...]) -> list[Any]:
+    if isinstance(parts, dict) and set(parts) == set(names):
+        return [parts[name] for name in names]
+    if not isinstance(parts, list | tuple) or len(parts) != len(names):
+        raise ValueError(f"initial must have one entry for each of the fields {list(names)}, as a dict or a list.")
+    return list(parts)
+
+
+def _of_field(space: Space, field: Field, initial: Any, like: Tensor) -> Tensor:
+    points, weights = torch.from_numpy(space.points), torch.from_numpy(field.weights)
+    if isinstance(initial, Solution):
+        if initial._space.points.shape[1] != points.shape[1]:
+            raise ValueError("initial is a solution in another dimension than these points.")
+        result = torch.zeros(len(weights), dtype=torch.float64)
+        examples, kind_of = distinct_rows(field.weights)
+        for kind, example in enumerate(examples):
+            rows = np.flatnonzero(kind_of == kind)
+            operator = combine(zip(field.partials, field.weights[example].tolist(), strict=True))
+            result[rows] = initial._evaluate(points[field.point_of_row[rows]], operator)
+        return result
+    if not callable(initial):
+        if np.ndim(initial.detach() if isinstance(initial, Tensor) else initial):
+            raise TypeError(
+                "initial must be a number, a torch function of x or a solution, since its derivatives are needed. "
+                "To start from values at points, pass pde.solve([pde.Observations(x, values)])."
+            )
+        return per_point(0.0 if initial is None else initial, points[:1], "initial") * weights[:, 0]
+
+    def function(x: Tensor) -> Tensor:
+        values = per_point(initial(x.to(like)), x, "The result of initial")
+        if x.requires_grad and not values.requires_grad and (values != values[0]).any():
+            raise ValueError("Autograd cannot differentiate initial. Write it in torch, without numpy or detach.")
+        return values
+
+    return (differentiate(function, points, field.partials)[field.point_of_row] * weights).sum(1)

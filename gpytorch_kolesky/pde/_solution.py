@@ -1,0 +1,129 @@
+"""What a solve returns."""
+
+import functools
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import as_points
+from .._differential import D, as_operators, require_axes, terms_of
+from .._errors import warn
+from .._gp.conditioning import Conditioning
+from .._gp.interpolation import Interpolator, Query
+from .._gp.posterior import Uncertainty, interpolate
+from .._sparsity.tree import nearest
+from ._adjoint import refusing_gradient
+from ._fields import field_number
+from ._linearized import Linearized
+from ._newton import Report
+from ._plot import plot_field
+from ._residuals import describe
+from ._storage import read_solution, write_solution
+
+_VARIANCE_TOLERANCE = 1e-8
+_FAR = 3  # of the largest spacing
+
+
+class Solution:
+    """A solved field, or for a system several: `solution["u"]` is one of them.
+
+    Attributes:
+        report: `converged`, `steps`, `cg_iterations` (one count for each step) and `residual`.
+    """
+
+    def __init__(self, linearized: Linearized, latent: Tensor, report: Report, field: str | None = None) -> None:
+        self.report = report
+        self._linearized, self._space, self._latent, self._field = linearized, linearized.space, latent, field
+        self._views: dict[str, Solution] = {}
+        self._uncertainties: dict[Interpolator, Uncertainty] = {}
+
+    def __reduce__(self) -> tuple:
+        return Solution, (self._linearized, self._latent.detach(), self.report, self._field)
+
+    def __repr__(self) -> str:
+        names = [self._field] if self._field else list(self._space.names)
+        fields = f"fields={names}, " if names else ""
+        return f"Solution({fields}points={len(self._space.points)}, report={self.report})"
+
+    def __getitem__(self, field: str) -> "Solution":
+        field_number(self._space.names, field, "the solution")
+        if field not in self._views:
+            self._views[field] = Solution(self._linearized, self._latent, self.report, field)
+        return self._views[field]
+
+    def __call__(self, x: Any, operator: D | None = None) -> Tensor:
+        """The field, or an operator such as `D(0)` applied to it, at the points x, (n, d). Shape (n,)."""
+        x = self._as_points(x)
+        return self._evaluate(x.cpu(), operator).to(x) if len(x) else x.new_zeros(0)
+
+    def variance(self, x: Any, operator: D | None = None) -> Tensor:
+        """The posterior variance of `self(x, operator)` under the equations linearized at the solution.
+
+        It is in units of the kernel's own variance. It shows where the points leave the field free, and
+        is no bound on the error.
+        """
+        x = self._as_points(x)
+        if not len(x):
+            return x.new_zeros(0)
+        interpolator, query = self._interpolating(x.cpu(), operator)
+        if interpolator not in self._uncertainties:
+            uncertainty = Uncertainty(self._conditioning, interpolator, _VARIANCE_TOLERANCE, self._number)
+            self._uncertainties[interpolator] = uncertainty
+        variance = self._uncertainties[interpolator].variance(query).to(x)
+        message = "A solution's variance has no gradient by the equation's parameters. Detach it."
+        return refusing_gradient(variance, [self._latent], message)
+
+    def plot(self, *, ax: Any = None, axis: int = 2, at: float | None = None) -> Any:
+        """Draw the field with matplotlib, and return the axes. In 3-D, the slice where x[axis] == at."""
+        points, label = torch.from_numpy(self._space.points), (self._space.names or ("u",))[self._number]
+        with torch.no_grad():
+            return plot_field(self._evaluate, points, label=label, ax=ax, axis=axis, at=at)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the solution, without its residual functions, for `pde.load`."""
+        write_solution(path, self._linearized, self._latent.detach(), self.report, self._field)
+
+    @property
+    def _number(self) -> int:
+        names = self._space.names
+        if self._field is None and len(names) > 1:
+            raise ValueError(f"This solution has the fields {list(names)}. Choose one, as in solution[{names[0]!r}].")
+        return field_number(names, self._field, "the solution")
+
+    @functools.cached_property
+    def _conditioning(self) -> Conditioning:
+        return self._linearized.conditioning()
+
+    def _as_points(self, x: Any) -> Tensor:
+        x, dim = as_points(x, allow_empty=True), self._space.points.shape[1]
+        if len(x) and x.shape[1] != dim:
+            raise ValueError(f"x must have shape (n, {dim}), as the solution's points do, but has {tuple(x.shape)}.")
+        if len(x):
+            self._warn_if_outside(x.detach().cpu().double())
+        return x
+
+    def _warn_if_outside(self, x: Tensor) -> None:
+        _, squared = nearest(self._space.tree, x.numpy(), 1)
+        if len(far := np.flatnonzero(squared > (_FAR * self._space.spacings.max()) ** 2)):
+            warn(
+                f"{len(far)} of the points, the first at {describe(x[far[0]])}, are far from every point of the "
+                "solve. The solution means nothing there; evaluate it inside its domain."
+            )
+
+    def _interpolating(self, x: Tensor, operator: D | None) -> tuple[Interpolator, Query]:
+        (operator,) = as_operators([D() if operator is None else operator])
+        require_axes(terms_of(operator), x.shape[1])
+        return self._space.interpolating(self._number, x, [operator])
+
+    def _evaluate(self, x: Tensor, operator: D | None = None) -> Tensor:
+        interpolator, query = self._interpolating(x, operator)
+        start, stop = self._space.starts[self._number : self._number + 2]
+        return interpolate(interpolator, self._latent[start:stop], query)[:, 0]
+
+
+def load(path: str | os.PathLike) -> Solution:
+    """Read a solution that `Solution.save` wrote. No code in the file is run."""
+    return Solution(*read_solution(path))

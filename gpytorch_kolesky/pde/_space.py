@@ -1,0 +1,129 @@
+"""The unknowns: each field's latent rows at the points, and their prior."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel
+from numpy import ndarray
+
+from .._compiled.threads import offsets
+from .._differential import D, Partial, expand
+from .._factor.covariance import Covariance, covariance_of
+from .._factor.factor import Factor
+from .._gp.conditioning import Prior
+from .._gp.interpolation import Interpolator, Query
+from .._kernels.layout import metric_of
+from .._kernels.measurement import MeasurementKernel
+from .._kernels.structure import in_float64
+from .._sparsity.options import Sparsity
+from .._sparsity.plan import Plan, plan_points
+from .._sparsity.tree import Tree, build_tree
+from ._defaults import local_spacings
+
+
+@dataclass(frozen=True)
+class Field:
+    """Latent row i is Σ weights[i]·partials at the point `point_of_row[i]`. A point's first row is its value."""
+
+    kernel: Kernel
+    partials: tuple[Partial, ...]
+    point_of_row: ndarray
+    weights: ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    names: tuple[str, ...]  # empty for the one field of a scalar problem
+    points: ndarray
+    stages: ndarray
+    fields: tuple[Field, ...]
+    sparsity: Sparsity
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @functools.cached_property
+    def starts(self) -> ndarray:
+        """Where each field's latent rows begin."""
+        return offsets(np.array([len(field.weights) for field in self.fields]))
+
+    @functools.cached_property
+    def tree(self) -> Tree:
+        return build_tree(self.points)
+
+    @functools.cached_property
+    def spacings(self) -> ndarray:
+        return local_spacings(self.tree)
+
+    @functools.cached_property
+    def _centre(self) -> ndarray:
+        return self.points.mean(0)
+
+    @functools.cached_property
+    def _metric(self) -> ndarray:
+        metric = np.max([metric_of(field.kernel, self.points.shape[1]) for field in self.fields], 0)
+        return np.where(metric > 0, metric, 1.0)
+
+    def in_metric(self, points: ndarray) -> ndarray:
+        return (points - self._centre) * self._metric
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        """Of the points. Every factor spreads this one plan over its own rows."""
+        return plan_points(self.in_metric(self.points), self.stages, self.sparsity)
+
+    @functools.cached_property
+    def prior(self) -> Prior:
+        plans = (self.plan.over_rows(field.point_of_row) for field in self.fields)
+        return Prior([Factor.of(self._latent_covariance(number), plan) for number, plan in enumerate(plans)])
+
+    def covariance(self, x: torch.Tensor, terms: Sequence[tuple[int, tuple[Partial, ...], ndarray]]) -> Covariance:
+        """Of rows at x that sum, over terms (field, partials, weights), the weighted partials of a field."""
+        kernels, columns, dim = [], [x.double()], x.shape[1]
+        for number, partials, weights in terms:
+            start = sum(part.shape[1] for part in columns)
+            active = [*range(dim), *range(start, start + len(partials))]
+            operators = [D(*partial) for partial in partials]
+            kernels.append(MeasurementKernel(self.fields[number].kernel, operators, active_dims=active))
+            columns.append(torch.from_numpy(np.array(np.broadcast_to(weights, (len(x), len(partials))))))
+        rows = torch.cat(columns, 1)
+        centre = torch.from_numpy(np.pad(self._centre, (0, rows.shape[1] - dim)))
+        return covariance_of(AdditiveKernel(*kernels), rows, centre=centre)
+
+    def _latent_covariance(self, number: int, partials: tuple[Partial, ...] | None = None) -> Covariance:
+        field = self.fields[number]
+        partials = partials or field.partials
+        weights = np.pad(field.weights, [(0, 0), (0, len(partials) - len(field.partials))])
+        return self.covariance(torch.from_numpy(self.points[field.point_of_row]), [(number, partials, weights)])
+
+    @functools.cached_property
+    def _interpolators(self) -> dict[tuple[int, tuple[Partial, ...]], Interpolator]:
+        return {}
+
+    def interpolating(self, number: int, x: torch.Tensor, operators: Sequence[D]) -> tuple[Interpolator, Query]:
+        """What evaluates the operators of a field at x, giving len(operators) consecutive rows per point."""
+        field, (wanted, weights) = self.fields[number], expand(operators)
+        partials = (*field.partials, *(partial for partial in wanted if partial not in field.partials))
+        if (number, partials) not in self._interpolators:
+            dim = self.points.shape[1]
+            self._interpolators[number, partials] = Interpolator(
+                self._latent_covariance(number, partials),
+                self.in_metric(self.points)[field.point_of_row],
+                None,
+                near=(12, 30, 60)[min(dim, 3) - 1],
+                coarse=0,
+            )
+        placed = np.zeros((len(operators), len(partials)))
+        placed[:, [partials.index(partial) for partial in wanted]] = weights
+        terms = [(number, partials, np.tile(placed, (len(x), 1)))]
+        covariance = self.covariance(x.repeat_interleave(len(operators), 0), terms)
+        return self._interpolators[number, partials], Query(covariance, self.in_metric(x.detach().double().numpy()))
+
+
+def frozen(kernel: Kernel) -> Kernel:
+    """A float64 copy on the CPU that carries no gradient and ignores what later happens to the original."""
+    copies = {id(parameter): parameter.detach().cpu().clone() for parameter in kernel.parameters()}
+    return in_float64(kernel, copies).cpu()

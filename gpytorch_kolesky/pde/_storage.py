@@ -1,0 +1,138 @@
+"""A solution on disk: tensors and plain values, which `torch.load(weights_only=True)` accepts.
+
+Files of every released format must keep opening. To change the format, raise `FORMAT` and translate the
+older dicts in `read_solution`.
+"""
+
+import dataclasses
+import os
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from torch import Tensor
+
+from .._kernels.structure import active_axes, radial_smoothness, summands
+from .._sparsity.options import Neighbors, Radius
+from ._defaults import radial_kernel, untransformed
+from ._linearized import Linearized
+from ._newton import Report
+from ._space import Field, Space, frozen
+
+KIND, FORMAT = "gpytorch-kolesky solution", 1
+
+
+def write_solution(path: str | os.PathLike, linearized: Linearized, latent: Tensor, report: Report, field: str | None) -> None:
+    space, jacobian = linearized.space, linearized.jacobian.tocoo()
+    content = {
+        "kind": KIND,
+        "format": FORMAT,
+        "names": list(space.names),
+        "field": field,
+        "points": torch.tensor(space.points),
+        "stages": torch.tensor(space.stages),
+        "sparsity": dataclasses.asdict(space.sparsity),
+        "fields": [
+            {
+                "kernel": _kernel_terms(each.kernel, space.points.shape[1]),
+                "partials": [list(partial) for partial in each.partials],
+                "point_of_row": torch.tensor(each.point_of_row),
+                "weights": torch.tensor(each.weights),
+            }
+            for each in space.fields
+        ],
+        "latent": latent[:, 0].clone(),
+        "jacobian_index": torch.tensor(np.stack(jacobian.coords)),
+        "jacobian_values": torch.tensor(jacobian.data),
+        "point_of_piece": torch.tensor(linearized.point_of_piece),
+        "noise": torch.tensor(linearized.noise),
+        "report": dataclasses.asdict(report),
+    }
+    # Through a second file, so that an interrupted save leaves an earlier one whole.
+    unfinished = Path(f"{os.fspath(path)}.{os.getpid()}.part")
+    try:
+        with unfinished.open("wb") as file:
+            torch.save(content, file)
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def _kernel_terms(kernel: Kernel, dim: int) -> list[dict[str, Any]]:
+    terms = []
+    for scale, summand, axes in summands(kernel, active_axes(kernel, tuple(range(dim)))):
+        if (nu := radial_smoothness(summand)) is None:
+            raise ValueError(
+                f"Only sums of scaled Matérn and RBF kernels can be saved as plain values, not "
+                f"{type(summand).__name__}. Use pickle for this solution."
+            )
+        terms.append({"nu": nu, "lengthscale": summand.lengthscale.flatten().tolist(), "scale": float(scale), "axes": list(axes)})
+    return terms
+
+
+def _kernel_from(terms: list[dict[str, Any]]) -> Kernel:
+    kernels = []
+    for term in terms:
+        lengthscale = torch.tensor(term["lengthscale"], dtype=torch.float64)
+        base = radial_kernel(term["nu"], lengthscale, active_dims=term["axes"])
+        scaled = ScaleKernel(base, outputscale_constraint=untransformed()).double()
+        kernels.append(scaled.initialize(raw_outputscale=torch.tensor(term["scale"], dtype=torch.float64)))
+    return frozen(AdditiveKernel(*kernels))
+
+
+def read_solution(path: str | os.PathLike) -> tuple[Linearized, Tensor, Report, str | None]:
+    with Path(path).open("rb") as file:
+        try:
+            content = torch.load(file, weights_only=True, map_location="cpu")
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, ValueError, LookupError) as error:
+            raise ValueError(f"{path} is damaged, or was not written by Solution.save.") from error
+    if not isinstance(content, dict) or content.get("kind") != KIND:
+        raise ValueError(f"{path} holds no PDE solution: it was not written by Solution.save.")
+    if content.get("format") != FORMAT:
+        raise ValueError(
+            f"{path} has format {content.get('format')}, and this release reads format {FORMAT}. "
+            "Upgrade gpytorch-kolesky."
+        )
+    try:
+        return _rebuilt(content)
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Save the solution again.") from error
+
+
+def _rebuilt(content: dict[str, Any]) -> tuple[Linearized, Tensor, Report, str | None]:
+    points, latent = content["points"].double().numpy(), content["latent"].double()
+    fields = tuple(
+        Field(
+            _kernel_from(each["kernel"]),
+            tuple(map(tuple, each["partials"])),
+            each["point_of_row"].long().numpy(),
+            each["weights"].double().numpy(),
+        )
+        for each in content["fields"]
+    )
+    sparsity = (Radius if "rho" in content["sparsity"] else Neighbors)(**content["sparsity"])
+    space = Space(tuple(content["names"]), points, content["stages"].long().numpy(), fields, sparsity)
+    point_of_piece, noise = content["point_of_piece"].long().numpy(), content["noise"].double().numpy()
+    entries = (content["jacobian_values"].double().numpy(), tuple(content["jacobian_index"].numpy()))
+    jacobian = sparse.csr_array(entries, shape=(len(point_of_piece), len(latent)))
+
+    # These indices will reach compiled loops, which check none.
+    indices = np.concatenate([point_of_piece, *(field.point_of_row for field in fields)])
+    is_sound = (
+        points.ndim == 2
+        and np.isfinite(points).all()
+        and 0 <= indices.min() <= indices.max() < len(points)
+        and space.stages.shape == (len(points),)
+        and set(np.unique(space.stages)) <= {0, 1}
+        and latent.shape == (space.starts[-1],)
+        and bool(torch.isfinite(latent).all())
+        and len(noise) <= len(point_of_piece) <= 2 * len(noise)
+        and all(field.weights.shape == (len(field.point_of_row), len(field.partials)) for field in fields)
+    )
+    if not is_sound:
+        raise ValueError("its arrays do not fit together")
+    return Linearized(space, jacobian, point_of_piece, noise), latent[:, None], Report(**content["report"]), content["field"]
