@@ -9,6 +9,10 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 _ALWAYS_FITS = 2**26
 
 
+class TooLargeError(ValueError):
+    """Work that cannot fit."""
+
+
 def memory_limit() -> int:
     """Bytes that this process may use: the least of the machine's, the container's and `ulimit`'s."""
     limits = []
@@ -27,7 +31,7 @@ def memory_limit() -> int:
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Raise unless `size` bytes, the peak that `what` needs, fit."""
     if size > _ALWAYS_FITS and size > (limit := memory_limit()):
-        raise ValueError(
+        raise TooLargeError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, "
             f"and this process may use {limit / 1e9:,.1f} GB. {remedy}"
         )

@@ -34,11 +34,19 @@ def _dots(a: Tensor, b: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def pcg(multiply: LinearMap, precondition: LinearMap, rhs: Tensor, *, tolerance: float, limit: int) -> Iterates:
-    """Solve for the columns of `rhs`, (n, k), from zero, until each residual has shrunk by `tolerance`."""
+def pcg(
+    multiply: LinearMap, precondition: LinearMap, rhs: Tensor, *, tolerance: float, limit: int, start: Tensor | None = None
+) -> Iterates:
+    """Solve for the columns of `rhs`, (n, k), until each residual is `tolerance` times its column."""
     solution, residual = torch.zeros_like(rhs), rhs.clone()
     direction = precondition(residual).clone()
     energy = initial = _dots(residual, direction)
+    if start is not None and start.any():
+        product = multiply(start)
+        share = (_dots(start, rhs) / _dots(start, product)).nan_to_num(0.0)  # never worse than zero
+        solution, residual = share * start, rhs - share * product
+        direction = precondition(residual).clone()
+        energy = _dots(residual, direction)
     history: list[float] = []
     step_sizes: list[Tensor] = []
     ratios: list[Tensor] = []

@@ -5,7 +5,8 @@ screening that sparse factors rely on, so a factor of AKAᵀ + noise serves only
 """
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,11 @@ from .._errors import warn
 from .._factor.factor import Factor
 from .._factor.pcg import Iterates, LinearMap, differentiable_solve, pcg
 from .._factor.sweeps_compiled import SOLVE, TRANSPOSED_SOLVE
+from .._memory import TooLargeError
+
+# Iterations before a preconditioner widens: about what the wider one costs to build.
+_PATIENCE = (120, 360)
+_ITERATION_LIMIT = 1500
 
 
 class Prior:
@@ -33,6 +39,28 @@ class Prior:
         return self.apply(vectors, SOLVE, TRANSPOSED_SOLVE)
 
 
+class Preconditioner:
+    """A factor of the measurements' covariance, which widens its pattern whenever pCG proves slow.
+
+    Equations of transport and dense data screen badly. The pattern here changes the speed, not the answer.
+    """
+
+    def __init__(self, build: Callable[[int], LinearMap], level: int = 0) -> None:
+        self._build, self.level, self._apply = build, level, build(level)
+
+    def __call__(self, residuals: Tensor) -> Tensor:
+        return self._apply(residuals)
+
+    def widen(self) -> bool:
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                self._apply = self._build(self.level + 1)
+        except TooLargeError:
+            return False
+        self.level += 1
+        return True
+
+
 @dataclass(frozen=True)
 class Conditioning:
     """Vectors are float64 columns."""
@@ -41,8 +69,7 @@ class Conditioning:
     measure: LinearMap  # A
     spread: LinearMap  # Aᵀ
     noise: Tensor  # (measurements, 1)
-    precondition: LinearMap
-    limit: int  # of iterations
+    precondition: Preconditioner
     remedy: str
 
     def latent(self, weights: Tensor) -> Tensor:
@@ -51,8 +78,20 @@ class Conditioning:
     def multiply(self, weights: Tensor) -> Tensor:
         return torch.addcmul(self.measure(self.latent(weights)), self.noise, weights)
 
-    def iterate(self, rhs: Tensor, tolerance: float) -> Iterates:
-        return pcg(self.multiply, self.precondition, rhs, tolerance=tolerance, limit=self.limit)
+    def iterate(self, rhs: Tensor, tolerance: float, start: Tensor | None = None) -> Iterates:
+        history: list[float] = []
+        can_widen = True
+        while True:
+            can_widen = can_widen and self.precondition.level < len(_PATIENCE)
+            limit = _PATIENCE[self.precondition.level] if can_widen else _ITERATION_LIMIT
+            iterates = pcg(self.multiply, self.precondition, rhs, tolerance=tolerance, limit=limit, start=start)
+            history = history[:-1] + iterates.history
+            if iterates.converged or not can_widen or not math.isfinite(iterates.residual):
+                return iterates._replace(history=history)
+            start = iterates.solution
+            # Unless, at this rate, another round is likely to finish.
+            if not min(iterates.history) ** 2 / iterates.history[0] < tolerance:
+                can_widen = self.precondition.widen()
 
     def weights(self, rhs: Tensor, tolerance: float) -> Tensor:
         """(AKAᵀ + noise)⁻¹ rhs."""

@@ -25,7 +25,7 @@ class Summand(NamedTuple):
 
 def acts_as(kernel: Kernel, kind: type[Kernel]) -> bool:
     """Whether the kernel is of this kind, and no subclass has changed what it computes."""
-    return type(kernel).forward is kind.forward
+    return getattr(type(kernel), "forward", None) is kind.forward
 
 
 def require_kernel(kernel: Any, name: str = "kernel") -> None:

@@ -1,7 +1,7 @@
 """The two kinds of sparsity that users choose between."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 from .._checks import as_count, as_number
@@ -48,6 +48,13 @@ class Neighbors:
 
 
 Sparsity = Radius | Neighbors
+
+
+def widened(sparsity: Sparsity, level: int, dim: int) -> Sparsity:
+    """A pattern with three to four times the entries for each level."""
+    if isinstance(sparsity, Neighbors):
+        return Neighbors(sparsity.count * 3**level)
+    return replace(sparsity, rho=sparsity.rho * 4 ** (level / max(dim, 2)))
 
 
 def as_sparsity(sparsity: object, default: Sparsity) -> Sparsity:

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from .._compiled.jit import compiled
 from .._compiled.threads import offsets
-from .._memory import require_memory
+from .._memory import TooLargeError, require_memory
 
 # One Cholesky factorization of this size takes seconds, and cannot be interrupted.
 LARGEST_BLOCK = 8192
@@ -81,7 +81,7 @@ def ranges(starts: ndarray, counts: ndarray) -> ndarray:
 
 def require_fit(entries: float, block: float) -> None:
     if block > LARGEST_BLOCK:
-        raise ValueError(
+        raise TooLargeError(
             f"This sparsity pattern would need dense blocks of {block:,.0f} rows and about "
             f"{(12 * entries + 16 * block**2) / 1e9:,.1f} GB of memory; the limit is {LARGEST_BLOCK:,} rows. "
             + _REMEDY

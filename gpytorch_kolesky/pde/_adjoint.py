@@ -15,7 +15,7 @@ from torch.autograd.function import once_differentiable
 from .._errors import warn
 from .._kernels.autodiff import recording
 from ._equations import Equations, Evaluation, times
-from ._linearized import Linearized, Preconditioner
+from ._linearized import Linearized
 from ._newton import Outcome, linearize
 
 _TOLERANCE = 1e-7
@@ -27,11 +27,11 @@ class _Adjoint:
     def __init__(self, outcome: Outcome, keep_preconditioner: bool) -> None:
         step = outcome.step
         if not step.is_linear:  # the last step was linearized just before the solution, not at it
-            step = linearize(outcome.pieces, outcome.latent, outcome.evaluation, step.preconditioner, is_first=False) or step
+            step = linearize(outcome.pieces, outcome.latent, outcome.evaluation, step, is_first=False) or step
         self.equations: Equations = outcome.pieces.equations
         self.evaluation: Evaluation = outcome.evaluation
         self.linearized: Linearized = step.selection.linearized
-        self.preconditioner: Preconditioner | None = step.preconditioner if keep_preconditioner else None
+        self.preconditioner = step.conditioning.precondition if keep_preconditioner else None
         self.kept, self.weights = step.selection.kept, outcome.weights
         # Where the equations alone fix the solution, w is as small as the discretization error.
         self.feels_curvature = not step.is_linear and bool(self.linearized.noise.any())

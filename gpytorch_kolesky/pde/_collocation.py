@@ -13,12 +13,11 @@ from numpy import ndarray
 from .._compiled.threads import offsets
 from .._differential import D, expand
 from .._kernels.layout import outputs_per_input
-from .._kernels.structure import active_axes, require_kernel, require_smoothness, summands
+from .._kernels.structure import active_axes, radial_smoothness, require_kernel, require_smoothness, summands
 from .._sparsity.options import as_sparsity
 from .._sparsity.plan import distinct_rows
-from .._sparsity.tree import build_tree
 from ._conditions import INSIDE, Block, Condition, Periodic
-from ._defaults import default_kernel, default_sparsity, local_spacings
+from ._defaults import default_kernel, default_sparsity
 from ._residuals import Reading, readings_of
 from ._space import Field, Space, frozen
 
@@ -69,12 +68,10 @@ def collocate(conditions: Sequence[Condition], kernel: Any, sparsity: Any) -> tu
     for block, own in zip(blocks, of_block, strict=True):
         stages[own] = np.minimum(stages[own], block.stage)
     highest = max(reading.order for own in readings for reading in own)
-    sparsity = as_sparsity(sparsity, default_sparsity(points.shape[1], highest))
     fields, readers = [], []
     for number, own_kernel in enumerate(kernels):
-        if own_kernel is None:
-            spacing = float(np.median(local_spacings(build_tree(points[stages == stages.max()]))))
-            own_kernel = default_kernel(highest, float(np.ptp(points, axis=0).max()), spacing)
+        if own_kernel is None:  # `with_default_kernels` sets its lengthscale
+            own_kernel = default_kernel(highest, 1.0, 1.0, 1.0)
         needs = [(r.operator, own) for rs, own in zip(readings, of_block, strict=True) for r in rs if r.field == number]
         if not needs:
             raise ValueError(f"No condition reads the field {names[number]!r}. Use it, or leave it out of kernel=.")
@@ -83,6 +80,8 @@ def collocate(conditions: Sequence[Condition], kernel: Any, sparsity: Any) -> tu
         fields.append(field)
         readers.append(iter(reader))
 
+    smoothness = max(radial_smoothness(part) or 0.0 for field in fields for part in field.kernel.modules())
+    sparsity = as_sparsity(sparsity, default_sparsity(points.shape[1], smoothness))
     space = Space(names, points, stages, tuple(fields), sparsity)
     parts = []
     for reading in (reading for own in readings for reading in own):

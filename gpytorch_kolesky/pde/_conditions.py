@@ -14,7 +14,7 @@ from torch import Tensor
 from .._checks import as_points, as_real, require_finite
 from ._fields import FieldValues, field_number
 
-# The stages of the order. The boundary screens the interior, so it comes first.
+# The stages of the order. Boundary data and readings screen the equation's rows, so they come first.
 BOUNDARY, INSIDE = 0, 1
 
 
@@ -205,7 +205,7 @@ class Observations(Condition):
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
         own = self._field_number(names)
         return Block(
-            self._label, self._x, lambda fields, _: fields[own].value - self._values, INSIDE, self._noise, is_linear=True
+            self._label, self._x, lambda fields, _: fields[own].value - self._values, BOUNDARY, self._noise, is_linear=True
         )
 
 

@@ -9,6 +9,7 @@ from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, RBFKernel
 from numpy import ndarray
 
+from .._differential import Partial
 from .._kernels.matern import SMOOTHNESSES, MaternKernel
 from .._sparsity.options import Radius
 from .._sparsity.tree import Tree, nearest
@@ -19,22 +20,37 @@ def local_spacings(tree: Tree) -> ndarray:
     points = tree.points
     count, dim = min(len(points) - 1, 4 * points.shape[1]), points.shape[1]
     if count < 1:
-        return np.ones(1)
+        return np.ones(1)  # a single point has no scale
     _, reach = nearest(tree, points[:: max(1, len(points) // 2048)], count + 1)
     return np.sqrt(reach) * (math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / count) ** (1 / dim)
 
 
-def default_kernel(order: int, width: float, spacing: float) -> Kernel:
+def default_kernel(order: int, width: float, spacing: float, reach: float) -> Kernel:
+    """`reach` is how far the equation carries information.
+
+    A lengthscale far below it lets the solution sag toward zero between the points. One far above the
+    spacing sinks fine detail below the nugget, which matters only where a short reach allows such detail.
+    """
     if order >= SMOOTHNESSES[-1]:
         raise ValueError(f"No default kernel is smooth enough for derivatives of order {order}. Pass an RBFKernel.")
     nu = min(max(order + 1.5, 3.5), SMOOTHNESSES[-1])
-    # Far beyond this many spacings, conditional variances sink below the nugget.
-    longest = (60 if nu == 3.5 else 20) * spacing
-    return radial_kernel(nu, torch.tensor([min(max(0.3 * width, 10 * spacing), longest)], dtype=torch.float64))
+    lengthscale = (0.6 if nu == 3.5 else 0.3) * min(width, max(reach, 100 * spacing))
+    return radial_kernel(nu, torch.tensor([max(lengthscale, 10 * spacing)], dtype=torch.float64))
 
 
-def default_sparsity(dim: int, order: int) -> Radius:
-    return Radius(6.0 if dim == 1 else 4.0 if dim == 2 and order > 2 else 3.0)
+def reach_of(coefficients: ndarray, partials: tuple[Partial, ...]) -> float:
+    """The length below which the highest derivatives in these rows outweigh all lower ones."""
+    orders = np.array([len(partial) for partial in partials])
+    sizes = {order: np.abs(coefficients[:, orders == order]).sum(1).mean() for order in set(orders.tolist())}
+    sizes = {order: size for order, size in sizes.items() if 0 < size < math.inf}
+    top = max(sizes, default=0)
+    lengths = [(sizes[top] / size) ** (1 / (top - order)) for order, size in sizes.items() if order < top]
+    return min(lengths, default=math.inf if top else 0.0)
+
+
+def default_sparsity(dim: int, nu: float) -> Radius:
+    """Smoother kernels screen less."""
+    return Radius(6.0 if dim == 1 else 4.0 if dim == 2 and nu > 3.5 else 3.0)
 
 
 def untransformed() -> Positive:

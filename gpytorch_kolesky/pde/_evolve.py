@@ -13,9 +13,9 @@ from .._checks import as_number, as_real, require_finite
 from .._errors import ConvergenceError
 from .._progress import progress_bar
 from .._sparsity.options import Sparsity
-from ._accuracy import warn_if_unresolved
+from ._accuracy import TOLERABLE, estimate_error, warn_unresolved
 from ._adjoint import differentiable
-from ._collocation import Collocation, blocks_of, collocate, field_kernels
+from ._collocation import blocks_of, collocate
 from ._conditions import INSIDE, Block, Condition, as_conditions, require_arguments
 from ._equations import Equations
 from ._fields import FieldValues
@@ -23,9 +23,11 @@ from ._initial import latent_of
 from ._linearized import Linearized
 from ._newton import Outcome, Report, Stopping, gauss_newton
 from ._residuals import readings_of, stacked
+from ._scales import with_default_kernels
 from ._solution import Solution
 from ._solve import outside_inference_mode
-from ._space import Space
+
+_CHECKS = 8  # of the residual between the points, over a run
 
 
 class _Rate(Condition):
@@ -81,13 +83,16 @@ def _as_times(times: Any) -> list[float]:
 
 
 class _Stepper:
-    def __init__(self, rate: _Rate, conditions: Any, kernel: Any, sparsity: Any, stopping: Stopping) -> None:
-        self.rate, self.stopping, self.kernel, self.sparsity = rate, stopping, kernel, sparsity
-        self.conditions = conditions
-        self.collocation: Collocation
+    """Holds the state, and keeps watch on its error."""
+
+    def __init__(self, rate: _Rate, conditions: Any, kernel: Any, sparsity: Any, initial: Any, end: float) -> None:
+        self.rate, self.conditions, self.end = rate, conditions, end
         self.collocation, self._first_blocks = collocate([rate, *self._conditions_at(0.0)], kernel, sparsity)
-        self.space: Space = self.collocation.space
+        self.latent = latent_of(self.collocation.space, initial, rate._x, required=True)
+        # One step over the whole run shows how far the equation carries information.
+        self.collocation = with_default_kernels(self._equations(0.0, end), kernel, self.latent)
         self.outcome: Outcome | None = None
+        self._error, self._drift, self._unchecked_steps, self._checked_at = 0.0, 0.0, 0, 0.0
 
     def _conditions_at(self, time: float) -> list[Condition]:
         is_varying = callable(self.conditions)
@@ -97,7 +102,7 @@ class _Stepper:
         first = self._first_blocks[1:]
         if not callable(self.conditions):
             return first
-        blocks = blocks_of(self._conditions_at(time), self.space.names, self.collocation.orders)
+        blocks = blocks_of(self._conditions_at(time), self.collocation.space.names, self.collocation.orders)
         if len(blocks) != len(first) or not all(
             a.label == b.label and torch.equal(a.x, b.x) for a, b in zip(blocks, first, strict=True)
         ):
@@ -107,12 +112,29 @@ class _Stepper:
             )
         return blocks
 
-    def advance(self, latent: Tensor, guess: Tensor, start: float, stop: float) -> Tensor:
+    def _equations(self, start: float, stop: float) -> Equations:
         blocks = self._other_blocks(stop)
         before = Equations(self.collocation, [self.rate.at(start), *blocks])
-        step = _crank_nicolson(self.rate.at(stop), before.call(0, before.read(latent)[0]), stop - start)
-        self.outcome = gauss_newton(Equations(self.collocation, [step, *blocks]), guess, self.stopping, self.outcome)
-        return differentiable(self.outcome, keep_preconditioner=False)
+        step = _crank_nicolson(self.rate.at(stop), before.call(0, before.read(self.latent)[0]), stop - start)
+        return Equations(self.collocation, [step, *blocks])
+
+    def advance(self, start: float, stop: float, stopping: Stopping) -> None:
+        self.outcome = gauss_newton(self._equations(start, stop), self.latent.detach(), stopping, self.outcome)
+        self.latent = differentiable(self.outcome, keep_preconditioner=False)
+        self._unchecked_steps += 1
+        if self._error <= TOLERABLE and (stop == self.end or stop >= self._checked_at + self.end / _CHECKS):
+            estimate = estimate_error(self.outcome, TOLERABLE / _CHECKS / self._unchecked_steps)
+            # An error spread over the domain adds up from step to step; one at a front moves with it.
+            self._drift += estimate.mean_error * self._unchecked_steps
+            self._error = max(self._drift, estimate.error)
+            self._unchecked_steps, self._checked_at = 0, stop
+            if self._error > TOLERABLE:
+                warn_unresolved(estimate._replace(error=self._error), f" by t = {stop:g}")
+
+    def state(self) -> Solution:
+        if self.outcome is None:
+            return Solution(Linearized.of_values(self.collocation.space), self.latent, Report(True, 0, [], 0.0))
+        return Solution(self.outcome.step.selection.linearized, self.latent, self.outcome.report)
 
 
 def evolve(
@@ -125,7 +147,7 @@ def evolve(
     dt: float,
     kernel: Any = None,
     sparsity: Sparsity | None = None,
-    tolerance: float = 1e-8,
+    tolerance: float = 1e-7,
     max_steps: int = 50,
 ) -> list[Solution]:
     """Solve u_t = rate(u, x, t) from t = 0 by Crank–Nicolson, and return the state at each of `times`.
@@ -146,14 +168,12 @@ def evolve(
     """
     dt, times, stopping = as_number(dt, "dt", above=0), _as_times(times), Stopping(tolerance, max_steps)
     with outside_inference_mode(), progress_bar(times[-1] / dt, "Time steps", " steps") as bar:
-        stepper = _Stepper(_Rate(interior, rate), conditions, kernel, sparsity, stopping)
-        latent = latent_of(stepper.space, initial, stepper.rate._x, required=True)
+        stepper = _Stepper(_Rate(interior, rate), conditions, kernel, sparsity, initial, times[-1])
         states: list[Solution] = []
-        now, has_warned = 0.0, False
-        for time in times:
-            for start, stop in _steps(now, time, dt):
+        for last, time in itertools.pairwise([0.0, *times]):
+            for start, stop in _steps(last, time, dt):
                 try:
-                    latent = stepper.advance(latent, latent.detach(), start, stop)
+                    stepper.advance(start, stop, stopping)
                 except ConvergenceError as error:
                     raise ConvergenceError(
                         f"The step from t = {start:g} to {stop:g} failed: the solution may blow up there, or need "
@@ -163,10 +183,5 @@ def evolve(
                         states=states,
                     ) from None
                 bar.update((stop - start) / dt)
-            now = time
-            if stepper.outcome is None:
-                states.append(Solution(Linearized.of_values(stepper.space), latent, Report(True, 0, [], 0.0)))
-                continue
-            has_warned = has_warned or warn_if_unresolved(stepper.outcome, time)
-            states.append(Solution(stepper.outcome.step.selection.linearized, latent, stepper.outcome.report))
+            states.append(stepper.state())
     return states

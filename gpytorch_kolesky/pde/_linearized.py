@@ -11,13 +11,12 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from .._factor.factor import Factor
+from .._factor.pcg import LinearMap
 from .._factor.sweeps_compiled import PRODUCT
-from .._gp.conditioning import Conditioning
-from .._sparsity.plan import Plan
+from .._gp.conditioning import Conditioning, Preconditioner
 from ._equations import times
 from ._space import Space
 
-ITERATION_LIMIT = 2000
 REMEDY = "Try a larger Radius, or a kernel with a shorter lengthscale or a smaller nu."
 _STALE = 0.1  # a row's relative change, beyond which the preconditioner is factored anew
 
@@ -55,15 +54,36 @@ class Linearized:
     def coefficients(self) -> list[ndarray]:
         return coefficients_of(self.space, self.jacobian)
 
-    def conditioning(self, preconditioner: "Preconditioner | None" = None) -> Conditioning:
+    def preconditioner(self, level: int = 0) -> Preconditioner:
+        return Preconditioner(self._reduced_precision, level)
+
+    def _reduced_precision(self, level: int) -> LinearMap:
+        """The paper's Algorithm 2: the sparse factor of the pieces' covariance, summed over the fields."""
+        space = self.space
+        terms = [(i, field.partials, self.coefficients[i]) for i, field in enumerate(space.fields)]
+        covariance = space.covariance(torch.from_numpy(space.points[self.point_of_piece]), terms)
+        noise = torch.from_numpy(np.pad(self.noise, (0, self.pairs)))
+        factor = Factor.of(covariance, space.plan(level).over_rows(self.point_of_piece), noise)
+        return _precision_of_sums(factor, self.pairs) if self.pairs else factor.precision
+
+    def resembles(self, other: "Linearized") -> bool:
+        """Whether one preconditioner serves both: their rows are alike on the finest scale and the coarsest."""
+        if not (np.array_equal(self.point_of_piece, other.point_of_piece) and np.array_equal(self.noise, other.noise)):
+            return False
+        for length in (self.space.spacing, 0.1 * self.space.width):
+            old, new = (at_scale(self.space, each.coefficients, length) for each in (self, other))
+            if (np.square(new - old).sum(1) > _STALE**2 * np.square(old).sum(1)).any():
+                return False
+        return True
+
+    def conditioning(self, preconditioner: Preconditioner | None = None) -> Conditioning:
         design = self.joins @ self.jacobian if self.pairs else self.jacobian
         return Conditioning(
             self.space.prior,
             functools.partial(times, design),
             functools.partial(times, design.T),
             torch.from_numpy(self.noise)[:, None],
-            preconditioner or Preconditioner(self),
-            ITERATION_LIMIT,
+            preconditioner or self.preconditioner(),
             REMEDY,
         )
 
@@ -80,51 +100,21 @@ def at_scale(space: Space, coefficients: list[ndarray], length: float) -> ndarra
     return np.concatenate(coefficients, 1) * length ** -orders.astype(float)
 
 
-class Preconditioner:
-    """The paper's Algorithm 2: the sparse factor of the pieces' covariance, summed over the fields."""
+def _precision_of_sums(factor: Factor, pairs: int) -> LinearMap:
+    """A pair's equation fixes only the sum of its two pieces, so their difference is integrated out."""
+    size = len(factor.plan)
+    rows, columns = (factor.plan.rows[slots] for slots in factor.plan.pattern.coordinates())
+    is_paired = rows >= size - 2 * pairs
+    place = rows[is_paired] - (size - 2 * pairs)
+    values = factor.values.numpy()[is_paired] * np.where(place < pairs, 1.0, -1.0)
+    free = sparse.csr_array((values, (place % pairs, columns[is_paired])), shape=(pairs, size))
+    free = sparse.diags_array(1 / np.sqrt(free.power(2).sum(1))) @ free
+    solve = splu((free @ free.T + 1e-15 * sparse.eye_array(pairs)).tocsc()).solve
 
-    def __init__(self, linearized: Linearized, earlier: "Preconditioner | None" = None) -> None:
-        self._made_for, space = linearized, linearized.space
-        same_rows = earlier is not None and earlier._has_rows_of(linearized)
-        plan: Plan = earlier._factor.plan if earlier and same_rows else space.plan.over_rows(linearized.point_of_piece)
-        terms = [(i, field.partials, linearized.coefficients[i]) for i, field in enumerate(space.fields)]
-        covariance = space.covariance(torch.from_numpy(space.points[linearized.point_of_piece]), terms)
-        self._factor = Factor.of(covariance, plan, torch.from_numpy(np.pad(linearized.noise, (0, linearized.pairs))))
-        if linearized.pairs:
-            self._prepare_pairs()
-
-    def _has_rows_of(self, other: Linearized) -> bool:
-        own = self._made_for
-        return own.space is other.space and own.pairs == other.pairs and np.array_equal(own.point_of_piece, other.point_of_piece)
-
-    def serves(self, other: Linearized) -> bool:
-        """Whether these measurements are near enough to ours, on the finest scale and on the coarsest."""
-        space = other.space
-        if not (self._has_rows_of(other) and np.array_equal(self._made_for.noise, other.noise)):
-            return False
-        for length in (float(np.median(space.spacings)), 0.1 * np.ptp(space.points, axis=0).max()):
-            old, new = (at_scale(space, each.coefficients, length) for each in (self._made_for, other))
-            if (np.square(new - old).sum(1) > _STALE**2 * np.square(old).sum(1)).any():
-                return False
-        return True
-
-    def _prepare_pairs(self) -> None:
-        """A pair's equation fixes only the sum of its pieces. Their difference is integrated out."""
-        plan, pairs = self._factor.plan, self._made_for.pairs
-        size = len(plan)
-        rows, columns = (plan.rows[slots] for slots in plan.pattern.coordinates())
-        is_paired = rows >= size - 2 * pairs
-        place = rows[is_paired] - (size - 2 * pairs)
-        values = self._factor.values.numpy()[is_paired] * np.where(place < pairs, 1.0, -1.0)
-        free = sparse.csr_array((values, (place % pairs, columns[is_paired])), shape=(pairs, size))
-        self._free = sparse.diags_array(1 / np.sqrt(free.power(2).sum(1))) @ free
-        self._solve_free = splu((self._free @ self._free.T + 1e-15 * sparse.eye_array(pairs)).tocsc()).solve
-
-    def __call__(self, residuals: Tensor) -> Tensor:
-        pairs = self._made_for.pairs
-        if not pairs:
-            return self._factor.precision(residuals)
-        white = self._factor.whiten(torch.cat([residuals, residuals.new_zeros(pairs, residuals.shape[1])])).numpy()
+    def precision(residuals: Tensor) -> Tensor:
+        white = factor.whiten(torch.cat([residuals, residuals.new_zeros(pairs, residuals.shape[1])])).numpy()
         for _ in range(2):  # twice, so that rounding cannot make the whole indefinite
-            white = white - self._free.T @ self._solve_free(self._free @ white)
-        return self._factor.apply(torch.from_numpy(white), PRODUCT)[:-pairs]
+            white = white - free.T @ solve(free @ white)
+        return factor.apply(torch.from_numpy(white), PRODUCT)[:-pairs]
+
+    return precision

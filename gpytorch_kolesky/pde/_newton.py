@@ -12,9 +12,10 @@ from .._checks import as_count, as_number
 from .._errors import ConvergenceError
 from .._gp.conditioning import Conditioning
 from ._equations import Equations, Evaluation, times
-from ._linearized import REMEDY, Preconditioner
+from ._linearized import REMEDY, Linearized
 from ._selection import Pieces, Selection
 
+_LOOSEST = 1e-3
 _SHORTEST_STEP = 2.0**-12
 _NONLINEAR_REMEDY = (
     "Check that the problem has a solution; start nearer to it with initial=, for example from the solution "
@@ -55,7 +56,7 @@ class Step(NamedTuple):
 
     selection: Selection
     conditioning: Conditioning
-    preconditioner: Preconditioner
+    preconditioned_for: Linearized
     data: Tensor  # what the measurements must equal
     is_linear: bool
 
@@ -63,7 +64,7 @@ class Step(NamedTuple):
         return times(self.selection.linearized.joins, pieces[self.selection.kept, None])
 
     def norm(self, residual: Tensor) -> float:
-        energy = float((residual * self.preconditioner(residual)).sum())
+        energy = float((residual * self.conditioning.precondition(residual)).sum())
         return math.sqrt(abs(energy)) if math.isfinite(energy) else math.inf
 
 
@@ -77,7 +78,7 @@ class Outcome(NamedTuple):
 
 
 def linearize(
-    pieces: Pieces, latent: Tensor, evaluation: Evaluation, preconditioner: Preconditioner | None, *, is_first: bool
+    pieces: Pieces, latent: Tensor, evaluation: Evaluation, last: Step | None, *, is_first: bool
 ) -> Step | None:
     """None if the residuals' derivatives are not finite, or all vanish."""
     equations = pieces.equations
@@ -92,10 +93,12 @@ def linearize(
     if len(certain := selection.unmet[pieces.is_linear[selection.unmet]]):
         raise pieces.contradiction(certain)
     linearized = selection.linearized
-    if preconditioner is None or not preconditioner.serves(linearized):
-        preconditioner = Preconditioner(linearized, preconditioner)
+    if last is not None and last.preconditioned_for.resembles(linearized):
+        preconditioner, made_for = last.conditioning.precondition, last.preconditioned_for
+    else:
+        preconditioner, made_for = linearized.preconditioner(last.conditioning.precondition.level if last else 0), linearized
     data = times(linearized.joins, targets[selection.kept, None])
-    return Step(selection, linearized.conditioning(preconditioner), preconditioner, data, is_linear)
+    return Step(selection, linearized.conditioning(preconditioner), made_for, data, is_linear)
 
 
 @torch.no_grad()
@@ -103,36 +106,43 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
     """From the latent rows of a guess. `earlier` solved a similar problem on the same space."""
     evaluation = equations.evaluate(latent)
     pieces = Pieces(equations, evaluation)
-    preconditioner, weights = None, torch.zeros(len(pieces.point), 1, dtype=torch.float64)
+    step, weights = None, torch.zeros(len(pieces.point), 1, dtype=torch.float64)
     if earlier is not None and earlier.weights.shape == weights.shape:
-        preconditioner, weights = earlier.step.preconditioner, earlier.weights
+        step, weights = earlier.step, earlier.weights
     iterations: list[int] = []
     residual = movement = math.inf
+    anchor: Linearized | None = None  # the rows of the last full solve
 
     def failure(cause: str, remedy: str) -> ConvergenceError:
         report = Report(False, len(iterations), iterations, residual)
         return ConvergenceError(f"The solve did not converge: {cause}. {remedy}", report=report)
 
     while len(iterations) < stopping.max_steps:
-        step = linearize(pieces, latent, evaluation, preconditioner, is_first=not iterations)
+        step = linearize(pieces, latent, evaluation, step, is_first=not iterations)
         if step is None:
             raise failure("the residuals' derivatives vanish or are not finite", _NONLINEAR_REMEDY)
-        conditioning, preconditioner, kept = step.conditioning, step.preconditioner, step.selection.kept
+        conditioning, kept = step.conditioning, step.selection.kept
         own_weights = weights[kept[: len(step.data)]]
         scale = step.norm(step.data) or 1.0
         misfit = step.of_equations(evaluation.pieces) + conditioning.noise * own_weights
         residual = step.norm(misfit) / scale
 
         # Early steps are solved loosely, since the linearization is itself still wrong.
-        wanted = stopping.tolerance if step.is_linear else max(stopping.tolerance, min(1e-3, 1e-2 * residual**2))
-        start, left, distance = _warm_start(step, own_weights, scale)
-        iterates = conditioning.iterate(left, wanted * scale / distance if distance else 1.0)
+        final = _goal(stopping, equations.space.amplitude(latent) or math.inf, scale) / 2
+        wanted = final if step.is_linear else max(final, min(_LOOSEST, 1e-2 * residual**2))
+        # Once the rows have stopped changing, the last solve's norm is still least, and a correction will do.
+        is_correction = anchor is not None and not pieces.noise.any() and anchor.resembles(step.selection.linearized)
+        if is_correction:
+            iterates = conditioning.iterate(-misfit, wanted / max(residual, wanted))
+        else:
+            iterates, anchor = conditioning.iterate(step.data, wanted, own_weights), step.selection.linearized
+        left = iterates.residual * (residual if is_correction else 1.0)
         iterations.append(iterates.iterations)
         if not iterates.converged:
-            residual = iterates.residual * distance / scale
+            residual = left
             raise failure(f"pCG reached a residual of {residual:.1e} in {iterates.iterations} iterations", REMEDY)
-        new_weights = start + iterates.solution
-        direction = conditioning.latent(new_weights) - latent
+        new_weights = iterates.solution + (own_weights if is_correction else 0.0)
+        direction = conditioning.latent(iterates.solution) - (0.0 if is_correction else latent)
         predicted = conditioning.measure(direction) + conditioning.noise * (new_weights - own_weights)
 
         length = 1.0
@@ -151,13 +161,12 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
         weights = torch.zeros_like(weights)
         weights[kept] = times(step.selection.linearized.joins.T, trial_weights)
         movement = _movement(equations, direction, latent)
-        if DEBUG:
-            print(f"res {residual:.1e} dist {distance/scale:.1e} want {wanted:.1e} its {iterates.iterations} len {length} defect {defect:.1e} move {movement:.1e} scale {scale:.1e}")
-        residual = (1 - length) * residual + defect + iterates.residual * distance / scale
+        residual = (1 - length) * residual + defect + left
+        anchor = anchor if length == 1 else None
 
         # With data, many fields meet the equations, and the most likely one is found only when steps end.
         has_settled = step.is_linear or not pieces.noise.any() or movement <= math.sqrt(stopping.tolerance)
-        if length == 1 and residual <= 10 * stopping.tolerance and has_settled:
+        if length == 1 and residual <= _goal(stopping, equations.space.amplitude(latent), scale) and has_settled:
             unmet = step.selection.unmet
             if not len(unmet):
                 return Outcome(latent, weights, evaluation, pieces, step, Report(True, len(iterations), iterations, residual))
@@ -171,22 +180,15 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
     )
 
 
-DEBUG = False
-
-
-def _warm_start(step: Step, weights: Tensor, scale: float) -> tuple[Tensor, Tensor, float]:
-    """The last weights if they beat zero: the start, its residual, and that residual's norm."""
-    if weights.any():
-        left = step.data - step.conditioning.multiply(weights)
-        if (distance := step.norm(left)) < scale:
-            return weights, left, distance
-    return torch.zeros_like(weights), step.data, scale
+def _goal(stopping: Stopping, amplitude: float, scale: float) -> float:
+    """The residual's norm bounds the error of the values. Sharp features make the data's norm, `scale`, far
+    larger than the values, and then the goal must follow the values instead."""
+    return stopping.tolerance * min(max(300 * amplitude / scale, 1e-3), 1.0)
 
 
 def _movement(equations: Equations, direction: Tensor, latent: Tensor) -> float:
     """The step's largest change in a field's values, relative to the largest of them."""
-    movements = []
-    for field, start in zip(equations.space.fields, equations.space.starts, strict=False):
-        values = start + np.flatnonzero(np.diff(field.point_of_row, prepend=-1))
-        movements.append(float(direction[values].abs().max() / latent[values].abs().max().clamp_min(1e-300)))
+    pairs = zip(equations.space.values_of(direction), equations.space.values_of(latent), strict=True)
+    changes, sizes = zip(*((float(change.abs().max()), float(value.abs().max())) for change, value in pairs), strict=True)
+    movements = [change / max(size, 1e-3 * max(sizes), 1e-300) for change, size in zip(changes, sizes, strict=True)]
     return max(movements)

@@ -75,7 +75,7 @@ class Pieces:
     def select(self, jacobian: sparse.csr_array, targets: ndarray) -> Selection:
         """For the linear pieces jacobian·z = targets."""
         space, noise = self.equations.space, self.noise.detach().numpy()
-        length = np.sqrt(np.median(space.spacings) * (np.ptp(space.points, axis=0).max() or 1.0))
+        length = np.sqrt(space.spacing * space.width)
         rows = at_scale(space, coefficients_of(space, jacobian), length)
         norms = np.sqrt(np.square(rows).sum(1))
         is_flat = norms == 0

@@ -12,8 +12,8 @@ from .._checks import as_points
 from .._differential import D, as_operators, require_axes, terms_of
 from .._errors import warn
 from .._gp.conditioning import Conditioning
-from .._gp.interpolation import Interpolator, Query
-from .._gp.posterior import Uncertainty, interpolate
+from .._gp.interpolation import Interpolator
+from .._gp.posterior import Uncertainty
 from .._sparsity.tree import nearest
 from ._adjoint import refusing_gradient
 from ._fields import field_number
@@ -68,7 +68,7 @@ class Solution:
         x = self._as_points(x)
         if not len(x):
             return x.new_zeros(0)
-        interpolator, query = self._interpolating(x.cpu(), operator)
+        interpolator, query = self._space.interpolating(self._number, x.cpu(), self._checked(operator))
         if interpolator not in self._uncertainties:
             uncertainty = Uncertainty(self._conditioning, interpolator, _VARIANCE_TOLERANCE, self._number)
             self._uncertainties[interpolator] = uncertainty
@@ -113,15 +113,13 @@ class Solution:
                 "solve. The solution means nothing there; evaluate it inside its domain."
             )
 
-    def _interpolating(self, x: Tensor, operator: D | None) -> tuple[Interpolator, Query]:
-        (operator,) = as_operators([D() if operator is None else operator])
-        require_axes(terms_of(operator), x.shape[1])
-        return self._space.interpolating(self._number, x, [operator])
+    def _checked(self, operator: D | None) -> tuple[D, ...]:
+        operators = as_operators([D() if operator is None else operator])
+        require_axes(terms_of(operators[0]), self._space.points.shape[1])
+        return operators
 
     def _evaluate(self, x: Tensor, operator: D | None = None) -> Tensor:
-        interpolator, query = self._interpolating(x, operator)
-        start, stop = self._space.starts[self._number : self._number + 2]
-        return interpolate(interpolator, self._latent[start:stop], query)[:, 0]
+        return self._space.evaluate(self._number, self._latent, x, self._checked(operator))[:, 0]
 
 
 def load(path: str | os.PathLike) -> Solution:

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 
 from .._sparsity.options import Sparsity
-from ._accuracy import warn_if_unresolved
+from ._accuracy import TOLERABLE, estimate_error, warn_unresolved
 from ._adjoint import differentiable
 from ._collocation import collocate
 from ._conditions import Condition, as_conditions
 from ._equations import Equations
 from ._initial import latent_of
 from ._newton import Stopping, gauss_newton
+from ._scales import with_default_kernels
 from ._solution import Solution
 
 
@@ -31,7 +32,7 @@ def solve(
     kernel: Any = None,
     sparsity: Sparsity | None = None,
     initial: Any = None,
-    tolerance: float = 1e-8,
+    tolerance: float = 1e-7,
     max_steps: int = 50,
 ) -> Solution:
     """Find the most likely function, under a Gaussian process, that meets the conditions at their points.
@@ -60,7 +61,9 @@ def solve(
         collocation, blocks = collocate(as_conditions(conditions), kernel, sparsity)
         with torch.no_grad():
             start = latent_of(collocation.space, initial, blocks[0].x, required=False)
+        collocation = with_default_kernels(Equations(collocation, blocks), kernel, start)
         outcome = gauss_newton(Equations(collocation, blocks), start, stopping)
-        warn_if_unresolved(outcome)
+        if (estimate := estimate_error(outcome)).error > TOLERABLE:
+            warn_unresolved(estimate)
         latent = differentiable(outcome, keep_preconditioner=True)
     return Solution(outcome.step.selection.linearized, latent, outcome.report)

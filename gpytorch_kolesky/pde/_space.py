@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel
 from numpy import ndarray
+from torch import Tensor
 
 from .._compiled.threads import offsets
 from .._differential import D, Partial, expand
@@ -15,10 +16,11 @@ from .._factor.covariance import Covariance, covariance_of
 from .._factor.factor import Factor
 from .._gp.conditioning import Prior
 from .._gp.interpolation import Interpolator, Query
+from .._gp.posterior import interpolate
 from .._kernels.layout import metric_of
 from .._kernels.measurement import MeasurementKernel
 from .._kernels.structure import in_float64
-from .._sparsity.options import Sparsity
+from .._sparsity.options import Sparsity, widened
 from .._sparsity.plan import Plan, plan_points
 from .._sparsity.tree import Tree, build_tree
 from ._defaults import local_spacings
@@ -59,6 +61,14 @@ class Space:
         return local_spacings(self.tree)
 
     @functools.cached_property
+    def spacing(self) -> float:
+        return float(np.median(self.spacings))
+
+    @functools.cached_property
+    def width(self) -> float:
+        return float(np.ptp(self.points, axis=0).max()) or 1.0
+
+    @functools.cached_property
     def _centre(self) -> ndarray:
         return self.points.mean(0)
 
@@ -71,16 +81,22 @@ class Space:
         return (points - self._centre) * self._metric
 
     @functools.cached_property
-    def plan(self) -> Plan:
+    def _plans(self) -> dict[int, Plan]:
+        return {}
+
+    def plan(self, level: int = 0) -> Plan:
         """Of the points. Every factor spreads this one plan over its own rows."""
-        return plan_points(self.in_metric(self.points), self.stages, self.sparsity)
+        if level not in self._plans:
+            sparsity = widened(self.sparsity, level, self.points.shape[1])
+            self._plans[level] = plan_points(self.in_metric(self.points), self.stages, sparsity)
+        return self._plans[level]
 
     @functools.cached_property
     def prior(self) -> Prior:
-        plans = (self.plan.over_rows(field.point_of_row) for field in self.fields)
+        plans = (self.plan().over_rows(field.point_of_row) for field in self.fields)
         return Prior([Factor.of(self._latent_covariance(number), plan) for number, plan in enumerate(plans)])
 
-    def covariance(self, x: torch.Tensor, terms: Sequence[tuple[int, tuple[Partial, ...], ndarray]]) -> Covariance:
+    def covariance(self, x: Tensor, terms: Sequence[tuple[int, tuple[Partial, ...], ndarray]]) -> Covariance:
         """Of rows at x that sum, over terms (field, partials, weights), the weighted partials of a field."""
         kernels, columns, dim = [], [x.double()], x.shape[1]
         for number, partials, weights in terms:
@@ -103,9 +119,9 @@ class Space:
     def _interpolators(self) -> dict[tuple[int, tuple[Partial, ...]], Interpolator]:
         return {}
 
-    def interpolating(self, number: int, x: torch.Tensor, operators: Sequence[D]) -> tuple[Interpolator, Query]:
+    def interpolating(self, number: int, x: Tensor, operators: Sequence[D]) -> tuple[Interpolator, Query]:
         """What evaluates the operators of a field at x, giving len(operators) consecutive rows per point."""
-        field, (wanted, weights) = self.fields[number], expand(operators)
+        field, (wanted, _) = self.fields[number], expand(operators)
         partials = (*field.partials, *(partial for partial in wanted if partial not in field.partials))
         if (number, partials) not in self._interpolators:
             dim = self.points.shape[1]
@@ -116,11 +132,39 @@ class Space:
                 near=(12, 30, 60)[min(dim, 3) - 1],
                 coarse=0,
             )
+        return self._interpolators[number, partials], self.query(number, x, operators, partials)
+
+    def evaluate(self, number: int, latent: Tensor, x: Tensor, operators: Sequence[D]) -> Tensor:
+        """(n, len(operators)), from all fields' latent rows."""
+        interpolator, query = self.interpolating(number, x, operators)
+        own = latent[self.starts[number] : self.starts[number + 1]]
+        return interpolate(interpolator, own, query).reshape(len(x), len(operators))
+
+    def query(self, number: int, x: Tensor, operators: Sequence[D], partials: tuple[Partial, ...]) -> Query:
+        wanted, weights = expand(operators)
         placed = np.zeros((len(operators), len(partials)))
         placed[:, [partials.index(partial) for partial in wanted]] = weights
         terms = [(number, partials, np.tile(placed, (len(x), 1)))]
         covariance = self.covariance(x.repeat_interleave(len(operators), 0), terms)
-        return self._interpolators[number, partials], Query(covariance, self.in_metric(x.detach().double().numpy()))
+        return Query(covariance, self.in_metric(x.detach().double().numpy()))
+
+    @functools.cached_property
+    def _value_rows(self) -> list[Tensor]:
+        firsts = (np.flatnonzero(np.diff(field.point_of_row, prepend=-1)) for field in self.fields)
+        return [torch.from_numpy(start + first) for start, first in zip(self.starts, firsts, strict=False)]
+
+    def values_of(self, latent: Tensor) -> list[Tensor]:
+        """Each field's values at the points."""
+        return [latent[:, 0].index_select(0, rows) for rows in self._value_rows]
+
+    @functools.cached_property
+    def _deviations(self) -> list[float]:
+        x = torch.from_numpy(self.points[:1])
+        return [float(field.kernel(x, diag=True).sqrt()) or 1.0 for field in self.fields]
+
+    def amplitude(self, latent: Tensor) -> float:
+        """The largest value of a field, in its prior's standard deviations."""
+        return max(float(v.abs().max()) / sd for v, sd in zip(self.values_of(latent), self._deviations, strict=True))
 
 
 def frozen(kernel: Kernel) -> Kernel:
