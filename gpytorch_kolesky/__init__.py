@@ -3,6 +3,7 @@
 from . import pde
 from ._differential import D, laplacian
 from ._errors import AccuracyWarning, ConvergenceError
+from ._gp.wrappers import PreconditionedKernel, VecchiaKernel
 from ._kernels.matern import MaternKernel
 from ._kernels.measurement import GradKernel, MeasurementKernel, MeasurementMean
 from ._operators.factorize import factorize
@@ -21,7 +22,9 @@ __all__ = [
     "MeasurementKernel",
     "MeasurementMean",
     "Neighbors",
+    "PreconditionedKernel",
     "Radius",
+    "VecchiaKernel",
     "VecchiaLinearOperator",
     "factorize",
     "laplacian",

@@ -19,9 +19,11 @@ from .._kernels.measurement import GradKernel, MeasurementKernel, gradient_parti
 from .._kernels.radial import rate
 from .._kernels.structure import (
     Axes,
+    Member,
     active_axes,
     acts_as,
     in_float64,
+    pick,
     radial_smoothness,
     require_smoothness,
     seen_from,
@@ -29,15 +31,6 @@ from .._kernels.structure import (
     with_parameters,
 )
 from .program import END, WEIGHTS, Program, RadialTerm, program_for
-
-Member = tuple[int, ...]  # an index into a batch
-
-
-def pick(tensor: Tensor, member: Member, event_dims: int) -> Tensor:
-    """One member of a batched tensor, which may have fewer batch dimensions, or some of size 1."""
-    batch = tensor.shape[: tensor.dim() - event_dims]
-    return tensor[tuple(i % size for i, size in zip(member[len(member) - len(batch) :], batch, strict=True))]
-
 
 def as_array(tensor: Tensor) -> ndarray:
     return tensor.detach().contiguous().numpy()
@@ -165,36 +158,20 @@ def centre_of(x: Tensor) -> Tensor:
     return x.detach().double().mean(0)
 
 
-def covariance_of(
-    kernel: Kernel,
-    x: Tensor,
-    *,
-    centre: Tensor,
-    member: Member = (),
-    parameters: tuple[Tensor, ...] | None = None,
-) -> Covariance:
+def covariance_of(kernel: Kernel, x: Tensor, *, centre: Tensor, member: Member = ()) -> Covariance:
     """The rows of `kernel.forward(x, x)`, in float64, for x of shape (n, columns).
 
-    Covariances that will meet need the same `centre`. `parameters` stand in for the kernel's own.
+    Covariances that will meet need the same `centre`.
     """
-    parameters = tuple(kernel.parameters()) if parameters is None else parameters
-    x = x.double()
-    radial = _as_radial(with_parameters(kernel, parameters), x, centre, member)
+    twin, x = in_float64(kernel), x.double()
+    radial = _as_radial(twin, x, centre, member)
     if radial is not None and runs_compiled(x):
         return radial
     _report_torch_path(type(kernel).__name__, x.device.type)
     outputs = outputs_per_input(kernel, x)
     sites = torch.arange(len(x), device=x.device).repeat_interleave(outputs)
     weights = torch.eye(outputs, dtype=x.dtype, device=x.device).repeat(len(x), 1)
-    frozen = in_float64(kernel)  # keeps the kernel as it is now, whatever the user does to it later
-    return ModuleCovariance(frozen, member, _aligned(kernel, frozen, parameters), x, sites, weights)
-
-
-def _aligned(kernel: Kernel, twin: Kernel, parameters: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """Copies of the parameters, listed as the twin lists its own: it may repeat a shared one."""
-    by_id = dict(zip(map(id, kernel.parameters()), parameters, strict=True))
-    by_name = dict(kernel.named_parameters(remove_duplicate=False))
-    return tuple(by_id[id(by_name[name])].double().clone() for name, _ in twin.named_parameters())
+    return ModuleCovariance(twin, member, tuple(p.clone() for p in twin.parameters()), x, sites, weights)
 
 
 def runs_compiled(tensor: Tensor) -> bool:

@@ -22,6 +22,7 @@ from .recompute import Recomputation
 # A compiled tile pairs _WIDTH rows of the left side, along the lanes, with _DEPTH of the right side.
 _WIDTH, _DEPTH = 64, 48
 _TORCH_TILE = 768
+_DENSE_COLUMNS = 128
 
 
 def kernel_product(left: Covariance, right: Covariance, vectors: Tensor) -> Tensor:
@@ -32,9 +33,10 @@ def kernel_product(left: Covariance, right: Covariance, vectors: Tensor) -> Tens
 
 
 def kernel_matrix(left: Covariance, right: Covariance) -> Tensor:
-    """Cov(left, right), for a short `right`."""
+    """Cov(left, right), dense."""
     like = right.tensors[0]
-    return kernel_product(left, right, torch.eye(len(right), dtype=like.dtype, device=like.device))
+    parts = (right.take(rows) for rows in np.array_split(np.arange(len(right)), -(-len(right) // _DENSE_COLUMNS)))
+    return torch.cat([kernel_product(left, part, torch.eye(len(part), dtype=like.dtype, device=like.device)) for part in parts], 1)
 
 
 class _Product(torch.autograd.Function):

@@ -46,9 +46,12 @@ class Uncertainty:
         self._columns_at_once = int(np.clip(_ENTRIES_AT_ONCE // self._latents // 16 * 16, 16, 256))
         self._probe_count = 512 if self._latents <= 20_000 else 256 if self._latents <= 200_000 else 128
 
-    def variance(self, query: Query) -> Tensor:
-        """Exact, at a solve for each row, until the probes' solves are cheaper."""
-        is_exact = len(query.covariance) <= self._probe_count
+    def variance(self, query: Query, whole: int = 0) -> Tensor:
+        """Exact, at a solve for each row, until the probes' solves are cheaper.
+
+        `whole` counts the rows of the request of which this query is a part.
+        """
+        is_exact = max(len(query.covariance), whole) <= self._probe_count
 
         def compute(part: Query) -> Tensor:
             interpolation = self.interpolator.at(part)

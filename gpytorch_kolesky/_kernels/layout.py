@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._sparsity.plan import Layout
 from .measurement import GradKernel, MeasurementKernel, split_rows
-from .structure import Axes, children
+from .structure import Axes, Member, children, pick
 
 _GRADIENT_KERNELS = (GradKernel, kernels.RBFKernelGrad, kernels.Matern52KernelGrad)
 
@@ -28,16 +28,17 @@ def _leaves(kernel: Kernel, axes: Axes, scale: float = 1.0) -> Iterator[tuple[Ke
 
 
 @torch.no_grad()
-def metric_of(kernel: Kernel, dim: int) -> np.ndarray:
+def metric_of(kernel: Kernel, dim: int, member: Member | None = None) -> np.ndarray:
     """A weight for each input column, the largest being 1: the inverse lengthscales, where there are any.
 
-    The members of a batch share one metric, so that they can share one plan.
+    Without a `member`, the mean over the kernel's batch.
     """
     squares, seen = np.zeros(dim), np.zeros(dim)
     for leaf, axes, scale in _leaves(kernel, tuple(range(dim))):
         seen[list(axes)] = 1.0
         if leaf.has_lengthscale and leaf.lengthscale.shape[-1] in (1, len(axes)):
-            logs = leaf.lengthscale.double().log().flatten(end_dim=-2).mean(0)
+            lengthscale = leaf.lengthscale if member is None else pick(leaf.lengthscale, member, 2)
+            logs = lengthscale.double().log().flatten(end_dim=-2).mean(0)
             squares[list(axes)] += scale * (-2 * logs).exp().cpu().numpy()
     if not np.isfinite(squares).all():
         raise ValueError(
@@ -47,10 +48,11 @@ def metric_of(kernel: Kernel, dim: int) -> np.ndarray:
     return np.sqrt(squares / squares.max()) if squares.any() else seen
 
 
-def _measurement_part(kernel: Kernel, axes: Axes) -> tuple[Kernel, Axes] | None:
+def derivative_part(kernel: Kernel, axes: Axes) -> tuple[Kernel, Axes] | None:
+    """The first kernel of derivatives inside, and the columns that it sees."""
     if isinstance(kernel, (MeasurementKernel, *_GRADIENT_KERNELS)):
         return kernel, axes
-    return next(filter(None, (_measurement_part(*child) for child in children(kernel, axes))), None)
+    return next(filter(None, (derivative_part(*child) for child in children(kernel, axes))), None)
 
 
 def outputs_per_input(kernel: Kernel, x: Tensor) -> int:
@@ -67,7 +69,7 @@ def layout_of(kernel: Kernel, x: Tensor, metric: np.ndarray | None = None) -> La
     inputs = x.detach().double().cpu()
     points = np.repeat(inputs.numpy()[:, metric > 0] * metric[metric > 0], outputs, 0)
     is_value = np.ones(len(points), bool)
-    part, axes = _measurement_part(kernel, tuple(range(x.shape[-1]))) or (None, ())
+    part, axes = derivative_part(kernel, tuple(range(x.shape[-1]))) or (None, ())
     if isinstance(part, MeasurementKernel):
         _, partials, weights = split_rows(inputs[:, list(axes)], part.operators)
         is_derivative = (weights[:, [bool(partial) for partial in partials]] != 0).any(1)

@@ -14,6 +14,7 @@ from .._differential import Partial
 from .matern import MaternKernel
 
 Axes = tuple[int, ...]
+Member = tuple[int, ...]  # an index into a batch
 ModuleType = TypeVar("ModuleType", bound=torch.nn.Module)
 
 
@@ -21,6 +22,12 @@ class Summand(NamedTuple):
     scale: Tensor | float  # of the kernel's batch shape
     kernel: Kernel
     axes: Axes  # the columns that its `forward` sees
+
+
+def pick(tensor: Tensor, member: Member, event_dims: int) -> Tensor:
+    """One member of a batched tensor, which may have fewer batch dimensions, or some of size 1."""
+    batch = tensor.shape[: tensor.dim() - event_dims]
+    return tensor[tuple(i % size for i, size in zip(member[len(member) - len(batch) :], batch, strict=True))]
 
 
 def acts_as(kernel: Kernel, kind: type[Kernel]) -> bool:

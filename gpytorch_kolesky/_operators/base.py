@@ -7,7 +7,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._factor.covariance import Member, pick
+from .._kernels.structure import Member, pick
 from .._memory import require_memory
 from .batches import map_columns
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._factor.covariance import Member
+from .._kernels.structure import Member
 
 
 def distinct_shape(*tensors: tuple[Tensor, int]) -> torch.Size:

@@ -10,9 +10,14 @@ from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .._errors import warn
-from .._factor.covariance import Member
+from .._kernels.structure import Member
 from .base import MemberwiseOperator
 from .deferred import DeferredCholesky
+
+
+def cholesky_quadratic_and_logdet(root: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    white = torch.linalg.solve_triangular(root, vectors, upper=False)
+    return white.square().sum(0), 2 * root.diagonal().log().sum()
 
 
 class DefiniteOperator(MemberwiseOperator):

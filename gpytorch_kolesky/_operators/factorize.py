@@ -8,10 +8,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._checks import as_points, as_real, require_finite
-from .._factor.covariance import centre_of, covariance_of, pick
+from .._factor.covariance import centre_of, covariance_of
 from .._factor.factor import Factor
 from .._kernels.layout import layout_of, outputs_per_input
-from .._kernels.structure import active_axes, require_kernel
+from .._kernels.structure import active_axes, pick, require_kernel
 from .._sparsity.options import Neighbors, Sparsity, as_sparsity
 from .._sparsity.plan import Plan, plan_rows
 from .batches import distinct_shape
@@ -49,16 +49,12 @@ def factorize(
             f"the noise {tuple(noise.shape)}. The noise must broadcast to (..., {rows})."
         ) from error
 
-    plans, plan_numbers = _plans_for(kernel, x, batch, sparsity)
-    longest, values = max(plan.pattern.nnz for plan in plans), []
+    plans, factors = _plans_for(kernel, x, batch, sparsity), []
     for member in np.ndindex(*batch):
         points = pick(x, member, 2)
         covariance = covariance_of(kernel, points, centre=centre_of(points), member=member)
-        own = Factor.of(covariance, plans[int(plan_numbers[member])], noise[member]).values
-        values.append(own if len(own) == longest else torch.nn.functional.pad(own, (0, longest - len(own))))
-    packed = torch.stack(values).unflatten(0, batch) if batch else values[0]
-    factor = InverseCholeskyLinearOperator(packed, plan_numbers, plans=plans, dtype=x.dtype)
-    return VecchiaLinearOperator(factor, dtype=x.dtype)
+        factors.append(Factor.of(covariance, plans[member], noise[member]))
+    return VecchiaLinearOperator(InverseCholeskyLinearOperator.of(factors, batch, x.dtype), dtype=x.dtype)
 
 
 def require_noise(noise: Tensor) -> None:
@@ -67,7 +63,8 @@ def require_noise(noise: Tensor) -> None:
         raise ValueError(f"The noise is a variance and cannot be negative, but is {noise.detach().min():g}.")
 
 
-def _plans_for(kernel: Kernel, x: Tensor, batch: torch.Size, sparsity: Any) -> tuple[tuple[Plan, ...], Tensor]:
+def _plans_for(kernel: Kernel, x: Tensor, batch: torch.Size, sparsity: Any) -> np.ndarray:
+    """A plan for each member of the batch."""
     if isinstance(sparsity, Plan):
         plans, shape = (sparsity,), torch.Size()
     elif isinstance(sparsity, tuple) and all(isinstance(plan, Plan) for plan in sparsity):
@@ -77,4 +74,4 @@ def _plans_for(kernel: Kernel, x: Tensor, batch: torch.Size, sparsity: Any) -> t
     else:
         sparsity, shape = as_sparsity(sparsity, Neighbors()), distinct_shape((x, 2))
         plans = tuple(plan_rows(layout_of(kernel, x[member]), sparsity) for member in np.ndindex(*shape))
-    return plans, torch.arange(len(plans), device=x.device).reshape(shape).expand(batch)
+    return np.broadcast_to(np.fromiter(plans, object).reshape(shape), batch)

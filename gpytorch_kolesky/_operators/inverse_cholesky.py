@@ -1,5 +1,6 @@
 """The sparse factor as a LinearOperator."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import scipy.sparse
 import torch
 from linear_operator import LinearOperator
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from .._factor.covariance import Member, pick
+from .._kernels.structure import Member, pick
 from .._factor.factor import TRANSPOSE_OF, Factor
 from .._factor.sweeps_compiled import PRODUCT, SOLVE, TRANSPOSED_PRODUCT, TRANSPOSED_SOLVE
 from .._sparsity.plan import Plan
@@ -34,6 +36,15 @@ class InverseCholeskyLinearOperator(MemberwiseOperator):
     ) -> None:
         super().__init__(values, plan_numbers, plans=plans, dtype=dtype, kind=kind)
         self._values, self._plan_numbers, self._plans, self._kind = values, plan_numbers, plans, kind
+
+    @classmethod
+    def of(cls, factors: Sequence[Factor], batch: torch.Size, dtype: torch.dtype) -> "InverseCholeskyLinearOperator":
+        """From a factor for each member of the batch. Their values are padded to one length."""
+        plans = tuple(dict.fromkeys(factor.plan for factor in factors))
+        values = [factor.values for factor in factors]
+        packed = pad_sequence(values, batch_first=True).unflatten(0, batch) if batch else values[0]
+        numbers = torch.tensor([plans.index(factor.plan) for factor in factors], device=packed.device)
+        return cls(packed, numbers.reshape(batch), plans=plans, dtype=dtype)
 
     @property
     def order(self) -> Tensor:

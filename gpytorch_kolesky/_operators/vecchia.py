@@ -7,7 +7,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from .._factor.covariance import Member
+from .._kernels.structure import Member
 from .._sparsity.plan import Plan
 from .definite import DefiniteOperator
 from .inverse_cholesky import InverseCholeskyLinearOperator

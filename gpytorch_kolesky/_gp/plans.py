@@ -1,0 +1,129 @@
+"""Keeping a plan between training steps, and knowing when to renew it.
+
+A new plan changes the objective slightly, which a line search cannot bear. Its trials lie on one line
+through parameter space. So a stale plan is renewed only when the parameters leave their line, and for the
+last point on that line, which the optimizer accepted, not for a trial that may be wild.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from numpy import ndarray
+from torch import Tensor
+
+from .._kernels.structure import Member
+from .problem import Problem
+
+Made = TypeVar("Made")
+
+_STALE = math.log(1.5)  # of the spread in how much distances have stretched
+_LONGEST_SEARCH = 30
+_SAMPLE = 512
+
+
+class _Geometry(NamedTuple):
+    x: Tensor
+    metric: ndarray
+
+
+def _drift(old: _Geometry, new: _Geometry) -> float:
+    """How unevenly distances have changed, as a logarithm."""
+    stride = max(1, len(old.x) // _SAMPLE)
+    a, b = (each.x[::stride].cpu().double().numpy() * each.metric for each in (old, new))
+    if old.x is new.x:
+        extents = [np.ptp(points, axis=0) for points in (a, b)]
+        varies = (extents[0] > 0) | (extents[1] > 0)
+        # An axis that is too short to affect any neighbour may go on shrinking.
+        before, after = (np.maximum(each, each.max() / len(old.x))[varies] for each in extents)
+        return float(np.ptp(np.log(after / before))) if varies.any() else 0.0
+    before, after = (torch.cdist(*2 * [torch.from_numpy(points - points.mean(0))]).numpy() for points in (a, b))
+    near = np.argsort(np.minimum(before / (before.max() or 1), after / (after.max() or 1)), 1)[:, 1:5]
+    before, after = (np.take_along_axis(each, near, 1) + 1e-6 * (each.max() or 1) for each in (before, after))
+    return float(np.ptp(np.quantile(np.log(after / before), [0.1, 0.9]))) if near.size else 0.0
+
+
+@dataclass
+class _Entry(Generic[Made]):
+    made: Made
+    made_for: _Geometry
+    observed: ndarray | None
+    is_learned: bool
+    last: _Geometry
+    versions: list[int]
+    line: list[Tensor] = field(default_factory=list)  # the distinct parameter vectors tried on it
+
+    def stays_on_line(self, parameters: Tensor, precision: float) -> bool:
+        if len(self.line) < 2:
+            return True
+        start = self.line[0]
+        direction, step = max((point - start for point in self.line), key=torch.norm), parameters - start
+        off = step - direction * (step @ direction) / (direction @ direction)
+        rounding = 8 * precision * parameters.norm() * (1 + step.norm() / direction.norm())
+        return len(self.line) < _LONGEST_SEARCH and bool(off.norm() <= rounding)
+
+
+class PlanCache(Generic[Made]):
+    """Never copied, saved or put in a `state_dict`: it can always be made again."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Member, _Entry[Made]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlanCache, ()
+
+    def clear(self) -> None:
+        self._entries = {}
+
+    def release(self) -> None:
+        """No line search is under way."""
+        for entry in list(self._entries.values()):
+            entry.line = []
+
+    def get(
+        self,
+        kernel: Kernel,
+        problem: Problem,
+        make: Callable[[ndarray, Tensor], Made],
+        loss: Callable[[Made], float] | None = None,
+    ) -> Made:
+        """`make(metric, x)` builds a plan. If `loss` is given, a renewal that would raise it is declined."""
+        own = list(kernel.parameters())
+        parameters = torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *(p.detach().flatten().cpu() for p in own)])
+        # Optimizers change parameters in place, which counts as a version; GPyTorch's setters do not.
+        versions = [0 if p.is_inference() else p._version for p in own]
+        entry, x, is_learned = self._entries.get(problem.key), problem.x.detach(), problem.x.requires_grad
+        is_same = entry is not None and entry.last.x.device == x.device and torch.equal(entry.last.x, x)
+        now = _Geometry(entry.last.x if entry and is_same else x.clone(), problem.maker.metric)
+        fits = (
+            entry is not None
+            and np.array_equal(entry.observed, problem.observed)  # type: ignore[arg-type]
+            and (entry.is_learned if is_learned else True)
+            and (is_same or (entry.is_learned and entry.last.x.shape == x.shape))
+        )
+        if entry is None or not fits or self._was_reset(entry, now, versions):
+            entry = _Entry(make(now.metric, now.x), now, problem.observed, is_learned, now, versions)
+            self._entries[problem.key] = entry
+        is_repeat = bool(entry.line) and torch.equal(parameters, entry.line[-1])
+        precision = max((torch.finfo(p.dtype).eps for p in own), default=0.0)
+        if not is_same if is_repeat else not entry.stays_on_line(parameters, precision):
+            entry.line = entry.line[-1:]
+            if _drift(entry.made_for, entry.last) > _STALE:
+                renewed, entry.made_for = make(entry.last.metric, entry.last.x), entry.last
+                if loss is None or loss(renewed) <= loss(entry.made):
+                    entry.made = renewed
+        if not is_repeat:
+            entry.line.append(parameters)
+        entry.last, entry.versions = now, versions
+        return entry.made
+
+    @staticmethod
+    def _was_reset(entry: _Entry[Made], now: _Geometry, versions: list[int]) -> bool:
+        """Whether the geometry has changed much, and not by an optimizer's trial."""
+        if not entry.line:
+            return _drift(entry.made_for, now) > _STALE
+        return versions == entry.versions and _drift(entry.last, now) > _STALE

@@ -1,0 +1,141 @@
+"""The near-linear GP: its likelihood from the noisy factor, its predictions from the noise-free one."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._factor.columns import kl_columns
+from .._factor.covariance import Covariance, index_on
+from .._factor.factor import Columns, Factor
+from .._factor.pcg import LinearMap
+from .._factor.sweeps_compiled import TRANSPOSED_PRODUCT
+from .._sparsity.options import Neighbors, Sparsity, widened
+from .._sparsity.plan import Layout, Plan, distinct_rows, plan_rows
+from .conditioning import Conditioning, Preconditioner, Prior
+from .distributed import Ranks
+from .interpolation import Interpolator
+from .posterior import Uncertainty, interpolate
+from .problem import Problem, RowMaker
+from .repeats import Merged
+
+# This share of the noise stays in the latent rows. It hardly weakens screening, and it keeps the factor
+# of a very smooth kernel, or of crowded points, from amplifying rounding errors.
+LATENT_NOISE = 1e-4
+_MEAN_TOLERANCE, _VARIANCE_TOLERANCE = 1e-6, 1e-4
+_REMEDY = "Use more neighbors, a rougher kernel or more noise."
+COARSE = 4
+
+
+class Arrangement(NamedTuple):
+    repeats: tuple[ndarray, ndarray] | None
+    plan: Plan  # of the distinct rows
+
+
+def arrange(problem: Problem, sparsity: Sparsity, metric: ndarray, x: Tensor) -> Arrangement:
+    repeats, layout = problem.repeats(), problem.layout(metric, x)
+    return Arrangement(repeats, plan_rows(layout if repeats is None else layout.take(repeats[0]), sparsity))
+
+
+Arranger = Callable[[Callable[[Arrangement], float] | None], Arrangement]
+
+
+class VecchiaSystem:
+    def __init__(self, problem: Problem, arranger: Arranger, sparsity: Sparsity, ranks: Ranks) -> None:
+        self.problem, self._arranger, self._sparsity, self._ranks = problem, arranger, sparsity, ranks
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        repeats, plan = self._arranger(None)
+        merged = Merged(self.problem, repeats)
+        factor = Factor.of(merged.covariance, plan, merged.noise)
+        return merged.solution(vectors, factor.precision(merged.means(vectors)))
+
+    def quadratic_and_logdet(self, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor]:
+        """This rank's share."""
+
+        @torch.no_grad()
+        def loss(arrangement: Arrangement) -> float:
+            quadratic, share = self._share(arrangement, vectors)
+            return float(self._ranks.summed((quadratic + share).sum()))
+
+        return self._share(self._arranger(loss), vectors)
+
+    def _share(self, arrangement: Arrangement, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        merged, plan = Merged(self.problem, arrangement.repeats), arrangement.plan
+        pattern = plan.pattern.part(*self._ranks.span(plan.pattern.value_start))
+        rows = index_on(plan.rows, vectors.device)
+        values = kl_columns(merged.covariance.take(plan.rows), pattern, merged.noise.index_select(0, rows))
+        white = Columns(pattern, values, plan.sequence).apply(merged.means(vectors).index_select(0, rows), TRANSPOSED_PRODUCT)
+        diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
+        quadratic, logdet = (term / self._ranks.count for term in merged.within(vectors))
+        return quadratic + white.square().sum(0), logdet - 2 * diagonal.log().sum()
+
+    def posterior(self, residuals: Tensor) -> "VecchiaPosterior":
+        problem = replace(self.problem, maker=self.problem.maker.with_values())
+        return VecchiaPosterior(problem, residuals, self._sparsity, self._ranks)
+
+
+def _with_values(maker: RowMaker, covariance: Covariance, layout: Layout, x: Tensor) -> tuple[Covariance, Layout]:
+    """The rows, at inputs x, and then the value at each point that has none: only values screen well."""
+    if layout.is_value.all():
+        return covariance, layout
+    examples, point_of_row = distinct_rows(layout.points)
+    lacking = examples[np.bincount(point_of_row, layout.is_value) == 0]
+    values = maker.values_at(x[index_on(lacking, x.device)]) if len(lacking) else None
+    if values is None:
+        return covariance, layout
+    points, is_value = np.concatenate([layout.points, layout.points[lacking]]), np.ones(len(lacking), bool)
+    return covariance.followed_by(values), Layout(points, np.concatenate([layout.is_value, is_value]), layout.capacity)
+
+
+class VecchiaPosterior:
+    has_samples = True
+
+    def __init__(self, problem: Problem, residuals: Tensor, sparsity: Sparsity, ranks: Ranks) -> None:
+        self._maker, self._ranks = problem.maker, ranks
+        merged = Merged(problem, problem.repeats())
+        layout, size = merged.layout(problem.layout()), len(merged.noise)
+        x = problem.x[index_on(merged.take(problem.inputs_of_rows), residuals.device)]
+        latent, latent_layout = _with_values(self._maker, merged.covariance, layout, x)
+        latent_noise = torch.nn.functional.pad(LATENT_NOISE * merged.noise, (0, len(latent) - size))
+        latent_plan = plan_rows(latent_layout, sparsity)
+
+        @torch.no_grad()
+        def noisy_precision(level: int) -> LinearMap:
+            is_same = level == 0 and len(latent) == size
+            plan = latent_plan if is_same else plan_rows(layout, widened(sparsity, level, layout.points.shape[1]))
+            return Factor.of(merged.covariance, plan, merged.noise).precision
+
+        self._conditioning = Conditioning(
+            Prior([Factor.of(latent, latent_plan, latent_noise)]),
+            lambda rows: rows[:size],
+            lambda weights: torch.nn.functional.pad(weights, (0, 0, 0, len(latent) - size)),
+            (1 - LATENT_NOISE) * merged.noise[:, None],
+            Preconditioner(noisy_precision),
+            _REMEDY,
+        )
+        self._latent = self._conditioning.latent(self._conditioning.weights(merged.means(residuals), _MEAN_TOLERANCE))
+        near = sparsity.count if isinstance(sparsity, Neighbors) else max(30, round(4 * min(sparsity.rho, 16) ** 2))
+        self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, max(1, near // COARSE))
+
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._conditioning, self._interpolator, _VARIANCE_TOLERANCE)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self._ranks.gathered(x, lambda own: interpolate(self._interpolator, self._latent, self._maker.query(own)))
+
+    def variance(self, x: Tensor) -> Tensor:
+        rows = len(x) * len(self._maker.covariance(x[:1]))
+        return self._ranks.gathered(x, lambda own: self._uncertainty.variance(self._maker.query(own), rows))
+
+    def covariance_times(self, x: Tensor, vectors: Tensor) -> Tensor:
+        return self._uncertainty.covariance_times(self._maker.query(x), vectors)
+
+    def samples(self, x: Tensor, count: int) -> Tensor:
+        return self._uncertainty.samples(self._maker.query(x), count)

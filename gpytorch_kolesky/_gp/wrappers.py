@@ -1,0 +1,168 @@
+"""The two kernels that bring the sparse factor to an `ExactGP`."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import LinearOperator
+from linear_operator.utils.warnings import PerformanceWarning
+from torch import Tensor
+
+from .._checks import as_count
+from .._errors import warn
+from .._factor.factor import Factor
+from .._kernels.matern import result_dtype
+from .._kernels.structure import EnclosingKernel, require_kernel
+from .._operators.inverse_cholesky import InverseCholeskyLinearOperator
+from .._sparsity.options import Neighbors, Sparsity, as_sparsity
+from .._sparsity.plan import plan_rows
+from . import options
+from .callers import enclosing_kernel
+from .distributed import Ranks
+from .exact import ExactSystem
+from .hook import preconditioner_hook
+from .kernel_matrix import KernelMatrix, LazyKernelMatrix
+from .noisy_matrix import NoisyKernelMatrix
+from .plans import PlanCache
+from .prediction import Strategy
+from .problem import Problem
+from .vecchia import VecchiaSystem, arrange
+
+
+class _Wrapper(EnclosingKernel):
+    is_transparent = True
+
+    def __init__(self, kernel: Kernel, sparsity: Sparsity | None, process_group: Any = None) -> None:
+        require_kernel(kernel)
+        sparsity, ranks = as_sparsity(sparsity, Neighbors()), Ranks(process_group)
+        if any(isinstance(module, _Wrapper) for module in kernel.modules()):
+            raise ValueError("This kernel is already wrapped. Use one wrapper, around the whole kernel.")
+        super().__init__(kernel)
+        # Not saved, so that the keys of a `state_dict` are the kernel's own.
+        self.register_buffer("active_dims", kernel.active_dims, persistent=False)
+        self._sparsity, self._ranks, self._has_warned = sparsity, ranks, False
+        self._plans: PlanCache[Any] = PlanCache()
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.base_kernel.is_stationary
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return self.base_kernel.num_outputs_per_input(x1, x2)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        result = super().__call__(*args, **kwargs)
+        if type(result) is LazyEvaluatedKernelTensor:
+            return LazyKernelMatrix(*result._args, **result._kwargs)
+        return result
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any) -> Any:
+        if last_dim_is_batch:
+            params["last_dim_is_batch"] = True
+        if not diag:
+            around = enclosing_kernel(self)
+            if around is None and not params:
+                dtype = result_dtype(self, x1)
+                x1, x2 = (x if x.is_floating_point() else x.double() for x in (x1, x2))
+                return KernelMatrix.of(self, x1, x2, dtype)
+            self._warn_misplaced(f"a call with {list(params)}" if around is None else type(around).__name__)
+        return self.base_kernel.forward(x1, x2, diag=diag, **params)
+
+    def prediction_strategy(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> Strategy:
+        return Strategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+    def _warn_misplaced(self, where: str) -> None:
+        if not self._has_warned:
+            self._has_warned, name = True, type(self).__name__
+            warn(
+                f"{name} is inside {where}, where the sparse factor is lost: GPyTorch's own algebra takes over. "
+                f"Put the wrapper outermost, around the whole kernel, as in {name}(a + b), and return its result "
+                "from the model as it is.",
+                PerformanceWarning,
+            )
+
+    def _around(self, base_kernel: Kernel) -> Kernel:
+        twin = super()._around(base_kernel)
+        twin._plans = PlanCache()
+        return twin
+
+    def _clear_cache(self) -> None:
+        self._plans.release()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._plans.clear()
+        # A checkpoint of the kernel from before it was wrapped loads too.
+        own = list(self.base_kernel.state_dict())
+        if all(prefix + key in state_dict for key in own):
+            state_dict.update({f"{prefix}base_kernel.{key}": state_dict.pop(prefix + key) for key in own})
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class PreconditionedKernel(_Wrapper):
+    """The exact GP of `kernel`, with conjugate gradients that converge, in memory linear in the data.
+
+    Use it as the outermost `covar_module` of an `ExactGP`.
+
+    Args:
+        kernel: any GPyTorch kernel.
+        sparsity: of the preconditioner's sparse part. The default is `Neighbors(30)`.
+        rank: of its low-rank part. The default is 100.
+    """
+
+    def __init__(self, kernel: Kernel, *, sparsity: Sparsity | None = None, rank: int | None = None) -> None:
+        rank = None if rank is None else as_count(rank, "rank", least=0)
+        super().__init__(kernel, sparsity)
+        self._rank = rank
+
+    def _system(self, problem: Problem) -> ExactSystem:
+        def make(metric: np.ndarray, x: Tensor) -> Any:
+            return plan_rows(problem.layout(metric, x), self._sparsity)
+
+        return ExactSystem(problem, lambda: self._plans.get(self.base_kernel, problem, make), self._rank)
+
+    def _hook(self, matrix: NoisyKernelMatrix) -> tuple[Any, Any, Any]:
+        return preconditioner_hook(matrix)
+
+    def _avoids_dense(self, rows: int) -> bool:
+        return not (options.wants_dense(rows) or options.is_turned_off(settings.fast_computations.log_prob))
+
+    def _root(self, matrix: NoisyKernelMatrix) -> None:
+        """No root of the exact matrix is sparse."""
+
+
+class VecchiaKernel(_Wrapper):
+    """The GP of `kernel` in near-linear time and memory, through a sparse inverse-Cholesky factor.
+
+    Use it as the outermost `covar_module` of an `ExactGP`. The likelihood is deterministic.
+
+    Args:
+        kernel: any GPyTorch kernel.
+        sparsity: a larger one is more accurate and slower. The default is `Neighbors(30)`.
+        process_group: a `torch.distributed` group whose ranks, each with the same data, share the work.
+    """
+
+    def __init__(self, kernel: Kernel, *, sparsity: Sparsity | None = None, process_group: Any = None) -> None:
+        super().__init__(kernel, sparsity, process_group)
+
+    def _system(self, problem: Problem) -> VecchiaSystem:
+        make = functools.partial(arrange, problem, self._sparsity)
+        arranger = functools.partial(self._plans.get, self.base_kernel, problem, make)
+        return VecchiaSystem(problem, arranger, self._sparsity, self._ranks)
+
+    def _hook(self, matrix: NoisyKernelMatrix) -> tuple[Any, Any, Any]:
+        return None, None, None
+
+    def _avoids_dense(self, rows: int) -> bool:
+        return True
+
+    def _root(self, matrix: NoisyKernelMatrix) -> LinearOperator | None:
+        if matrix.noise.shape[-1] > 1:
+            return None
+        factors, distinct = [], matrix._distinct()
+        for member in np.ndindex(*distinct):
+            problem = matrix.system(member, *matrix.tensors_of(member)).problem
+            factors.append(Factor.of(problem.covariance, plan_rows(problem.layout(), self._sparsity), problem.noise))
+        return InverseCholeskyLinearOperator.of(factors, distinct, matrix.dtype)._expand_batch(matrix.batch_shape).inverse().mT
