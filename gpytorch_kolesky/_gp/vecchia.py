@@ -20,16 +20,16 @@ from .._sparsity.plan import Layout, Plan, distinct_rows, plan_rows
 from .conditioning import Conditioning, Preconditioner, Prior
 from .distributed import Ranks
 from .interpolation import Interpolator
+from .latent import Latent, latent_rows
 from .posterior import Uncertainty, interpolate
 from .problem import Problem, RowMaker
 from .repeats import Merged
 
 # This share of the noise stays in the latent rows. It hardly weakens screening, and it keeps the factor
 # of a very smooth kernel, or of crowded points, from amplifying rounding errors.
-LATENT_NOISE = 1e-4
+_LATENT_NOISE = 1e-5
 _MEAN_TOLERANCE, _VARIANCE_TOLERANCE = 1e-6, 1e-4
 _REMEDY = "Use more neighbors, a rougher kernel or more noise."
-COARSE = 4
 
 
 class Arrangement(NamedTuple):
@@ -80,19 +80,6 @@ class VecchiaSystem:
         return VecchiaPosterior(problem, residuals, self._sparsity, self._ranks)
 
 
-def _with_values(maker: RowMaker, covariance: Covariance, layout: Layout, x: Tensor) -> tuple[Covariance, Layout]:
-    """The rows, at inputs x, and then the value at each point that has none: only values screen well."""
-    if layout.is_value.all():
-        return covariance, layout
-    examples, point_of_row = distinct_rows(layout.points)
-    lacking = examples[np.bincount(point_of_row, layout.is_value) == 0]
-    values = maker.values_at(x[index_on(lacking, x.device)]) if len(lacking) else None
-    if values is None:
-        return covariance, layout
-    points, is_value = np.concatenate([layout.points, layout.points[lacking]]), np.ones(len(lacking), bool)
-    return covariance.followed_by(values), Layout(points, np.concatenate([layout.is_value, is_value]), layout.capacity)
-
-
 class VecchiaPosterior:
     has_samples = True
 
@@ -101,8 +88,8 @@ class VecchiaPosterior:
         merged = Merged(problem, problem.repeats())
         layout, size = merged.layout(problem.layout()), len(merged.noise)
         x = problem.x[index_on(merged.take(problem.inputs_of_rows), residuals.device)]
-        latent, latent_layout = _with_values(self._maker, merged.covariance, layout, x)
-        latent_noise = torch.nn.functional.pad(LATENT_NOISE * merged.noise, (0, len(latent) - size))
+        latent, latent_layout = latent_rows(self._maker, Latent(merged.covariance, layout), x)
+        latent_noise = torch.nn.functional.pad(_LATENT_NOISE * merged.noise, (0, len(latent) - size))
         latent_plan = plan_rows(latent_layout, sparsity)
 
         @torch.no_grad()
@@ -115,13 +102,13 @@ class VecchiaPosterior:
             Prior([Factor.of(latent, latent_plan, latent_noise)]),
             lambda rows: rows[:size],
             lambda weights: torch.nn.functional.pad(weights, (0, 0, 0, len(latent) - size)),
-            (1 - LATENT_NOISE) * merged.noise[:, None],
+            (1 - _LATENT_NOISE) * merged.noise[:, None],
             Preconditioner(noisy_precision),
             _REMEDY,
         )
         self._latent = self._conditioning.latent(self._conditioning.weights(merged.means(residuals), _MEAN_TOLERANCE))
         near = sparsity.count if isinstance(sparsity, Neighbors) else max(30, round(4 * min(sparsity.rho, 16) ** 2))
-        self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, max(1, near // COARSE))
+        self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, max(1, near // 4))
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:

@@ -147,7 +147,7 @@ def evolve(
     dt: float,
     kernel: Any = None,
     sparsity: Sparsity | None = None,
-    tolerance: float = 1e-7,
+    tolerance: float = 1e-9,
     max_steps: int = 50,
 ) -> list[Solution]:
     """Solve u_t = rate(u, x, t) from t = 0 by Crank–Nicolson, and return the state at each of `times`.
@@ -161,7 +161,7 @@ def evolve(
         initial: the state at t = 0: a number, a torch function of x or a solution; for a system, a dict.
         times: increasing times. They need not be multiples of `dt`.
         dt: the longest step. Steps are shortened evenly to end at each asked time.
-        kernel, sparsity, tolerance, max_steps: as for `solve`.
+        kernel, sparsity, tolerance, max_steps: as for `solve`. The tolerance is tighter, as steps add up.
 
     Raises:
         ConvergenceError: with the `time` reached and the `states` so far, if a step fails.

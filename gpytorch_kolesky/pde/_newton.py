@@ -145,13 +145,15 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
         direction = conditioning.latent(iterates.solution) - (0.0 if is_correction else latent)
         predicted = conditioning.measure(direction) + conditioning.noise * (new_weights - own_weights)
 
-        length = 1.0
+        length, movement = 1.0, _movement(equations, direction, latent + direction)
+        # The residuals' own rounding would swamp the defect of so small a step.
+        is_exact = step.is_linear or movement <= min(100 * stopping.tolerance, 1e-6)
         while True:
             trial = equations.evaluate(latent + length * direction)
             trial_weights = own_weights.lerp(new_weights, length)
             trial_misfit = step.of_equations(trial.pieces) + conditioning.noise * trial_weights
             # What the linearization missed. The true residual also holds the solves' rounding error.
-            defect = 0.0 if step.is_linear else step.norm(trial_misfit - misfit - length * predicted) / scale
+            defect = 0.0 if is_exact else step.norm(trial_misfit - misfit - length * predicted) / scale
             if defect <= max(0.9 * length * residual, 1e-2):
                 break
             length /= 2
@@ -160,7 +162,6 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
         latent, evaluation = latent + length * direction, trial
         weights = torch.zeros_like(weights)
         weights[kept] = times(step.selection.linearized.joins.T, trial_weights)
-        movement = _movement(equations, direction, latent)
         residual = (1 - length) * residual + defect + left
         anchor = anchor if length == 1 else None
 
@@ -170,7 +171,7 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
             unmet = step.selection.unmet
             if not len(unmet):
                 return Outcome(latent, weights, evaluation, pieces, step, Report(True, len(iterations), iterations, residual))
-            if step.is_linear or movement <= stopping.tolerance:
+            if is_exact:
                 if not step.selection.is_flat[unmet[0]]:
                     raise pieces.contradiction(unmet)
                 raise failure(f"the residual's derivative vanishes at {pieces.where(unmet[0])}", _NONLINEAR_REMEDY)
