@@ -45,8 +45,8 @@ event.register("numba:compile", _announcer)
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A loop that only other compiled loops call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    """A loop that only other compiled loops call. Inlined, since a call copies every array's header."""
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def compiled(function: Callable[..., Any]) -> Any:

@@ -4,6 +4,7 @@ LLVM maps them to whatever SIMD registers the machine has. Our loops are too sho
 vectorizer, which also cannot vectorize `exp` without Intel's libraries.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -129,6 +130,13 @@ def load_some(builder: Any, vector: Any, start: Any, count: Any) -> Any:
     return _call(builder, "llvm.masked.load.v8f64.p0", _DOUBLES, address, alignment, wanted, zeros)
 
 
+@_instruction(types.none)
+def prefetch(builder: Any, vector: Any, start: Any) -> None:
+    """Start loading these entries into the cache. Harmless beyond the vector's ends."""
+    read, second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), _address(builder, vector, start), read, second_level, data)
+
+
 @_instruction(types.float64)
 def entry(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
     """`matrix[row, column]` without numba's test for negative indices."""
@@ -163,11 +171,13 @@ def decay(builder: Any, t: Any) -> Any:
     n = builder.fsub(shifted, constant(shift))
     r = multiply_add(n, constant(-0.6931471803691238), builder.fneg(t))
     r = multiply_add(n, constant(-1.9082149292705877e-10), r)
-    series = constant(1 / math.factorial(12))
-    for power in range(11, -1, -1):
-        series = multiply_add(series, r, constant(1 / math.factorial(power)))
+    # Taylor's series by Estrin's scheme, whose chain of dependent steps is a third as long as Horner's.
+    terms = [constant(1 / math.factorial(power)) for power in range(14)]
+    while len(terms) > 1:
+        pairs = itertools.zip_longest(terms[::2], terms[1::2])
+        terms, r = [low if high is None else multiply_add(high, r, low) for low, high in pairs], builder.fmul(r, r)
     exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [52] * LANES))
-    value = builder.fmul(series, builder.bitcast(exponent, _DOUBLES))
+    value = builder.fmul(terms[0], builder.bitcast(exponent, _DOUBLES))
     return builder.select(builder.fcmp_ordered(">", t, constant(230.0)), constant(0.0), value)
 
 

@@ -16,6 +16,7 @@ from .program import END, FIRST_STEP, GAUSSIAN, LAST_STEP, ORDERS, POINT, ROUGH_
 
 
 class Work(NamedTuple):
+    argument: ndarray  # the polynomials' variable, and the exponential
     panel: ndarray
     differences: ndarray
     basis: ndarray
@@ -26,7 +27,7 @@ class Work(NamedTuple):
 
 def new_work(program: Program, features: int, columns: int) -> Work:
     dim = int((program.terms[:, WEIGHTS] - program.terms[:, POINT]).max())
-    return Work(*(scratch(rows, columns) for rows in 2 * (features, dim, program.basis_size)))
+    return Work(*(scratch(rows, columns) for rows in (2, *2 * (features, dim, program.basis_size))))
 
 
 @inner
@@ -65,16 +66,19 @@ def _evaluate_basis(
             difference = entry(features, row, point + axis) - load(work.panel, point + axis, j)
             store(work.differences, axis, j, difference)
             squared += difference * difference
-        variable = 0.5 * squared if rough_from == GAUSSIAN else sqrt(squared)
-        exponential = decay(variable)
-        for order in range(orders):
+        store(work.argument, 0, j, 0.5 * squared if rough_from == GAUSSIAN else sqrt(squared))
+    # Short passes, so that the processor overlaps the slow square roots and exponentials of several groups.
+    for j in range(start, stop, LANES):
+        store(work.argument, 1, j, decay(load(work.argument, 0, j)))
+    for order in range(orders):
+        degree = program.degrees[term, order]
+        for j in range(start, stop, LANES):
             if order == rough_from:
-                variable = 1.0 / variable
-            degree = program.degrees[term, order]
+                store(work.argument, 0, j, 1.0 / load(work.argument, 0, j))
             value = spread(program.polynomials[term, order, degree])
             for power in range(degree - 1, -1, -1):
-                value = value * variable + program.polynomials[term, order, power]
-            store(work.basis, order, j, value * exponential)
+                value = value * load(work.argument, 0, j) + program.polynomials[term, order, power]
+            store(work.basis, order, j, value * load(work.argument, 1, j))
     target = program.terms[term, ORDERS] + 1
     for step in range(program.terms[term, FIRST_STEP], program.terms[term, LAST_STEP]):
         source, axis = program.steps[step, 0], program.steps[step, 1]

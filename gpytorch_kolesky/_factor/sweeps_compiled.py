@@ -9,13 +9,15 @@ import functools
 import numpy as np
 from numpy import ndarray
 
+from .._compiled.dense import group_of
 from .._compiled.jit import compiled, inner
-from .._compiled.lanes import LANES, add_to, entry, load, load_some, scratch, spread, store, total
+from .._compiled.lanes import LANES, add_to, entry, load, load_some, prefetch, scratch, spread, store, total
 from .._compiled.threads import equal_costs, in_parallel
 from .._sparsity.pattern import LARGEST_BLOCK, Pattern
 
 # What a sweep computes. PRECISION is U Uᵀ, which reads each panel once for both products.
 PRODUCT, TRANSPOSED_PRODUCT, SOLVE, TRANSPOSED_SOLVE, PRECISION = range(5)
+_AHEAD = 512
 
 
 def sweep(pattern: Pattern, sequence: ndarray, values: ndarray, vectors: ndarray, kind: int) -> ndarray:
@@ -50,18 +52,24 @@ def _new_panel() -> ndarray:
 
 
 @inner
-def _dot(values: ndarray, place: int, length: int, panel: ndarray) -> float:
-    even = odd = spread(0.0)
-    for j in range(0, length, 2 * LANES):
-        even += load_some(values, place + j, length - j) * load(panel, 0, j)
-        odd += load_some(values, place + j + LANES, length - j - LANES) * load(panel, 0, j + LANES)
-    return total(even + odd)
+def _dot(values: ndarray, place: int, length: int, panel: ndarray, ahead: int) -> float:
+    """`ahead` is the distance to the values that will be needed next."""
+    result, whole = spread(0.0), group_of(length)
+    for j in range(0, whole, LANES):
+        prefetch(values, place + j + ahead)
+        result += load_some(values, place + j, LANES) * load(panel, 0, j)
+    prefetch(values, place + whole + ahead)
+    return total(result + load_some(values, place + whole, length - whole) * load(panel, 0, whole))
 
 
 @inner
-def _add_column(values: ndarray, place: int, length: int, weight: float, panel: ndarray) -> None:
-    for j in range(0, length, LANES):
-        add_to(panel, 1, j, weight * load_some(values, place + j, length - j))
+def _add_column(values: ndarray, place: int, length: int, weight: float, panel: ndarray, ahead: int) -> None:
+    whole = group_of(length)
+    for j in range(0, whole, LANES):
+        prefetch(values, place + j + ahead)
+        add_to(panel, 1, j, weight * load_some(values, place + j, LANES))
+    prefetch(values, place + whole + ahead)
+    add_to(panel, 1, whole, weight * load_some(values, place + whole, length - whole))
 
 
 @inner
@@ -101,11 +109,11 @@ def _multiply(
             _gather(pattern, supernode, vector, panel)
         _clear_sums(panel, parents + width)
         for c in range(width):
-            weight = vector[first + c] if kind == PRODUCT else _dot(values, place, parents + c + 1, panel)
+            weight = vector[first + c] if kind == PRODUCT else _dot(values, place, parents + c + 1, panel, _AHEAD)
             if kind == TRANSPOSED_PRODUCT:
                 out[first + c] = weight
             else:
-                _add_column(values, place, parents + c + 1, weight, panel)
+                _add_column(values, place, parents + c + 1, weight, panel, _AHEAD)
             place += parents + c + 1
         if kind != TRANSPOSED_PRODUCT:
             _scatter_parents(pattern, supernode, panel, out)
@@ -115,13 +123,15 @@ def _multiply(
 
 @compiled
 def _solve_transposed(pattern: Pattern, sequence: ndarray, values: ndarray, x: ndarray, panel: ndarray) -> None:
-    for supernode in sequence:
+    for step, supernode in enumerate(sequence):
         first, place = pattern.first[supernode], pattern.value_start[supernode]
+        ahead = pattern.value_start[sequence[min(step + 1, len(sequence) - 1)]] - place
         parents = _gather(pattern, supernode, x, panel)
         for c in range(pattern.first[supernode + 1] - first):
             # The parents' share waits for no earlier column, so the processor can run ahead on it.
-            rest = x[first + c] - _dot(values, place, parents, panel)
+            rest = x[first + c] - _dot(values, place, parents, panel, ahead)
             place += parents
+            prefetch(values, place + c + ahead)
             for own in range(c):
                 rest -= values[np.uint64(place + own)] * x[np.uint64(first + own)]
             x[first + c] = rest * (1.0 / values[place + c])
@@ -134,14 +144,16 @@ def _solve(pattern: Pattern, sequence: ndarray, values: ndarray, x: ndarray, pan
         supernode = sequence[step]
         first, place = pattern.first[supernode], pattern.value_start[supernode + 1]
         parents = pattern.parent_start[supernode + 1] - pattern.parent_start[supernode]
+        ahead = pattern.value_start[sequence[max(step - 1, 0)] + 1] - place
         _clear_sums(panel, parents)
         for c in range(pattern.first[supernode + 1] - first - 1, -1, -1):
             place -= parents + c + 1
             solved = x[first + c] * (1.0 / values[place + parents + c])
             x[first + c] = solved
+            prefetch(values, place + parents + c + ahead)
             for own in range(c):
                 x[np.uint64(first + own)] -= solved * values[np.uint64(place + parents + own)]
-            _add_column(values, place, parents, -solved, panel)
+            _add_column(values, place, parents, -solved, panel, ahead)
         _scatter_parents(pattern, supernode, panel, x)
 
 
