@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from .._gradients import first_order_only
 
 from .._sparsity.pattern import Pattern
 from . import columns_compiled, columns_torch, nugget
@@ -27,7 +28,7 @@ class _Columns(torch.autograd.Function):
         return values
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         values, noise, low_rank, *tensors = ctx.saved_tensors
         covariance = ctx.covariance.with_tensors(*tensors)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from .._gradients import first_order_only
 
 from .._sparsity.pattern import Pattern
 from .._sparsity.plan import Plan
@@ -66,13 +67,13 @@ class _Sweep(torch.autograd.Function):
     def forward(ctx: Any, columns: Columns, kind: int, values: Tensor, vectors: Tensor) -> Tensor:
         result = columns._sweep(vectors, kind)
         ctx.columns, ctx.kind = columns, kind
-        ctx.save_for_backward(vectors if kind in (PRODUCT, TRANSPOSED_PRODUCT) else result)
+        ctx.save_for_backward(vectors if kind in (PRODUCT, TRANSPOSED_PRODUCT) else result, values)
         return result
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (saved,), is_solve = ctx.saved_tensors, ctx.kind in (SOLVE, TRANSPOSED_SOLVE)
+        (saved, _), is_solve = ctx.saved_tensors, ctx.kind in (SOLVE, TRANSPOSED_SOLVE)
         vectors_grad = values_grad = None
         if is_solve or ctx.needs_input_grad[3]:
             vectors_grad = ctx.columns._sweep(grad, TRANSPOSE_OF[ctx.kind])

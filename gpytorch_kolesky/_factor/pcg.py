@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from .._gradients import first_order_only
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -84,10 +85,11 @@ class _SolveInBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solve: LinearMap, residual: Tensor) -> Tensor:
         ctx.solve = solve
+        ctx.save_for_backward(residual)
         return torch.zeros_like(residual)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
         return None, ctx.solve(grad)
 

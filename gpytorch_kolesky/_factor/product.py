@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from .._gradients import first_order_only
 
 from .._compiled.dense import add_product, clear
 from .._compiled.jit import compiled, inner
@@ -47,7 +48,7 @@ class _Product(torch.autograd.Function):
         return _multiply(*_rebuilt(left, right, tensors), vectors)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         vectors, *tensors = ctx.saved_tensors
         left, right = _rebuilt(*ctx.sides, tensors)

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from .._gradients import first_order_only
 
 
 class Ranks:
@@ -84,7 +85,7 @@ class _Shared(torch.autograd.Function):
         return tuple(tensor.clone() for tensor in tensors)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         flat = torch.cat([grad.flatten().double() for grad in grads])
         dist.all_reduce(flat, group=ctx.group)

@@ -143,6 +143,12 @@ class KernelMatrix(MemberwiseOperator):
 class LazyKernelMatrix(LazyEvaluatedKernelTensor):
     """Evaluating costs nothing, so it does so as soon as the base class would wrap it in a stock operator."""
 
+    def evaluate_kernel(self) -> LinearOperator:
+        # The base class flips a global setting here, which other threads would see.
+        with torch.set_grad_enabled(self._is_grad_enabled):
+            matrix = self.kernel.forward(self.x1, self.x2, last_dim_is_batch=self.last_dim_is_batch, **self.params)
+        return to_linear_operator(matrix)
+
     def __add__(self, other: Any) -> LinearOperator:
         return self.evaluate_kernel() + other
 

@@ -1,8 +1,8 @@
 """Keeping a plan between training steps, and knowing when to renew it.
 
-A new plan changes the objective slightly, which a line search cannot bear. Its trials lie on one line
-through parameter space. So a stale plan is renewed only when the parameters leave their line, and for the
-last point on that line, which the optimizer accepted, not for a trial that may be wild.
+A new plan changes the objective slightly, which a line search cannot bear: quasi-Newton methods stall on
+it. So a plan holds for the whole of a call to an optimizer that evaluates the loss itself. In other loops
+it holds while the parameters stay on one line, as the trials of a hand-written line search do.
 """
 
 import math
@@ -17,6 +17,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._kernels.structure import Member
+from .callers import optimizer_call
 from .problem import Problem
 
 Made = TypeVar("Made")
@@ -54,17 +55,22 @@ class _Entry(Generic[Made]):
     observed: ndarray | None
     is_learned: bool
     last: _Geometry
-    versions: list[int]
+    versions: list[int] = field(default_factory=list)
+    optimizer: object = None
     line: list[Tensor] = field(default_factory=list)  # the distinct parameter vectors tried on it
 
-    def stays_on_line(self, parameters: Tensor, precision: float) -> bool:
-        if len(self.line) < 2:
+    def leaves_line(self, parameters: Tensor, precision: float, has_same_points: bool) -> bool:
+        if not self.line or len(self.line) > _LONGEST_SEARCH:
             return True
+        if torch.equal(parameters, self.line[-1]):
+            return not has_same_points
+        if len(self.line) == 1:
+            return False
         start = self.line[0]
         direction, step = max((point - start for point in self.line), key=torch.norm), parameters - start
         off = step - direction * (step @ direction) / (direction @ direction)
         rounding = 8 * precision * parameters.norm() * (1 + step.norm() / direction.norm())
-        return len(self.line) < _LONGEST_SEARCH and bool(off.norm() <= rounding)
+        return bool(off.norm() > rounding)
 
 
 class PlanCache(Generic[Made]):
@@ -84,14 +90,7 @@ class PlanCache(Generic[Made]):
         for entry in list(self._entries.values()):
             entry.line = []
 
-    def get(
-        self,
-        kernel: Kernel,
-        problem: Problem,
-        make: Callable[[ndarray, Tensor], Made],
-        loss: Callable[[Made], float] | None = None,
-    ) -> Made:
-        """`make(metric, x)` builds a plan. If `loss` is given, a renewal that would raise it is declined."""
+    def get(self, kernel: Kernel, problem: Problem, make: Callable[[], Made]) -> Made:
         own = list(kernel.parameters())
         parameters = torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *(p.detach().flatten().cpu() for p in own)])
         # Optimizers change parameters in place, which counts as a version; GPyTorch's setters do not.
@@ -102,28 +101,22 @@ class PlanCache(Generic[Made]):
         fits = (
             entry is not None
             and np.array_equal(entry.observed, problem.observed)  # type: ignore[arg-type]
-            and (entry.is_learned if is_learned else True)
+            and (entry.is_learned or not is_learned)
             and (is_same or (entry.is_learned and entry.last.x.shape == x.shape))
         )
-        if entry is None or not fits or self._was_reset(entry, now, versions):
-            entry = _Entry(make(now.metric, now.x), now, problem.observed, is_learned, now, versions)
-            self._entries[problem.key] = entry
-        is_repeat = bool(entry.line) and torch.equal(parameters, entry.line[-1])
-        precision = max((torch.finfo(p.dtype).eps for p in own), default=0.0)
-        if not is_same if is_repeat else not entry.stays_on_line(parameters, precision):
-            entry.line = entry.line[-1:]
-            if _drift(entry.made_for, entry.last) > _STALE:
-                renewed, entry.made_for = make(entry.last.metric, entry.last.x), entry.last
-                if loss is None or loss(renewed) <= loss(entry.made):
-                    entry.made = renewed
-        if not is_repeat:
-            entry.line.append(parameters)
-        entry.last, entry.versions = now, versions
+        optimizer = optimizer_call()
+        if entry is not None and fits:
+            if optimizer is not None or entry.optimizer is not None:
+                may_renew = optimizer is not entry.optimizer
+            else:
+                was_set = versions == entry.versions and _drift(entry.last, now) > _STALE
+                precision = max((torch.finfo(p.dtype).eps for p in own), default=0.0)
+                may_renew = was_set or entry.leaves_line(parameters, precision, is_same)
+            fits = not (may_renew and _drift(entry.made_for, now) > _STALE)
+            entry.line = entry.line[-1:] if may_renew else entry.line
+        if entry is None or not fits:
+            entry = self._entries[problem.key] = _Entry(make(), now, problem.observed, is_learned, now)
+        if not (entry.line and torch.equal(parameters, entry.line[-1])):
+            entry.line = [*entry.line[-_LONGEST_SEARCH:], parameters]
+        entry.last, entry.versions, entry.optimizer = now, versions, optimizer
         return entry.made
-
-    @staticmethod
-    def _was_reset(entry: _Entry[Made], now: _Geometry, versions: list[int]) -> bool:
-        """Whether the geometry has changed much, and not by an optimizer's trial."""
-        if not entry.line:
-            return _drift(entry.made_for, now) > _STALE
-        return versions == entry.versions and _drift(entry.last, now) > _STALE

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import settings
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator
 from linear_operator.operators import ZeroLinearOperator
@@ -49,7 +48,7 @@ class Strategy(DefaultPredictionStrategy):
         prior, lazy = self.train_prior_dist, self.train_prior_dist.lazy_covariance_matrix
         x = lazy.x1.to(device)
         x = x if torch.is_grad_enabled() else x.detach()
-        kernel = LazyEvaluatedKernelTensor(x, x, kernel=lazy.kernel, **lazy.params).evaluate_kernel()
+        kernel = lazy.kernel.forward(x, x, **lazy.params)
         noisy = self.likelihood(prior.__class__(prior.mean, kernel), self.train_inputs).lazy_covariance_matrix
         noisy = noisy.add_jitter(0.0) if isinstance(noisy, KernelMatrix) else noisy
         if not isinstance(noisy, NoisyKernelMatrix):

@@ -50,8 +50,8 @@ class RowMaker:
         x = self._padded(x).double()
         return pick(to_dense(self.kernel.forward(x, x, diag=True)), self.member, 1) * self.scale
 
-    def layout(self, x: Tensor, metric: ndarray | None = None) -> Layout:
-        return layout_of(self.kernel, self._padded(x).detach() - self._shift, self.metric if metric is None else metric)
+    def layout(self, x: Tensor) -> Layout:
+        return layout_of(self.kernel, self._padded(x).detach() - self._shift, self.metric)
 
     @functools.cached_property
     def _shift(self) -> Tensor:
@@ -152,8 +152,8 @@ class Problem:
     def has_grad(self) -> bool:
         return any(tensor.requires_grad for tensor in (self.noise, *self.covariance.tensors))
 
-    def layout(self, metric: ndarray | None = None, x: Tensor | None = None) -> Layout:
-        layout = self.maker.layout(self.x if x is None else x, metric)
+    def layout(self) -> Layout:
+        layout = self.maker.layout(self.x)
         return layout if self.observed is None else layout.take(self.observed)
 
     def repeats(self) -> tuple[ndarray, ndarray] | None:

@@ -37,36 +37,25 @@ class Arrangement(NamedTuple):
     plan: Plan  # of the distinct rows
 
 
-def arrange(problem: Problem, sparsity: Sparsity, metric: ndarray, x: Tensor) -> Arrangement:
-    repeats, layout = problem.repeats(), problem.layout(metric, x)
+def arrange(problem: Problem, sparsity: Sparsity) -> Arrangement:
+    repeats, layout = problem.repeats(), problem.layout()
     return Arrangement(repeats, plan_rows(layout if repeats is None else layout.take(repeats[0]), sparsity))
 
 
-Arranger = Callable[[Callable[[Arrangement], float] | None], Arrangement]
-
-
 class VecchiaSystem:
-    def __init__(self, problem: Problem, arranger: Arranger, sparsity: Sparsity, ranks: Ranks) -> None:
+    def __init__(self, problem: Problem, arranger: Callable[[], Arrangement], sparsity: Sparsity, ranks: Ranks) -> None:
         self.problem, self._arranger, self._sparsity, self._ranks = problem, arranger, sparsity, ranks
 
     def solve(self, vectors: Tensor) -> Tensor:
-        repeats, plan = self._arranger(None)
+        repeats, plan = self._arranger()
         merged = Merged(self.problem, repeats)
         factor = Factor.of(merged.covariance, plan, merged.noise)
         return merged.solution(vectors, factor.precision(merged.means(vectors)))
 
     def quadratic_and_logdet(self, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor]:
         """This rank's share."""
-
-        @torch.no_grad()
-        def loss(arrangement: Arrangement) -> float:
-            quadratic, share = self._share(arrangement, vectors)
-            return float(self._ranks.summed((quadratic + share).sum()))
-
-        return self._share(self._arranger(loss), vectors)
-
-    def _share(self, arrangement: Arrangement, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        merged, plan = Merged(self.problem, arrangement.repeats), arrangement.plan
+        repeats, plan = self._arranger()
+        merged = Merged(self.problem, repeats)
         pattern = plan.pattern.part(*self._ranks.span(plan.pattern.value_start))
         rows = index_on(plan.rows, vectors.device)
         values = kl_columns(merged.covariance.take(plan.rows), pattern, merged.noise.index_select(0, rows))
@@ -86,16 +75,18 @@ class VecchiaPosterior:
     def __init__(self, problem: Problem, residuals: Tensor, sparsity: Sparsity, ranks: Ranks) -> None:
         self._maker, self._ranks = problem.maker, ranks
         merged = Merged(problem, problem.repeats())
+        # These factors are built once, and a wider pattern pays for itself in fewer iterations.
+        wide = Neighbors(2 * sparsity.count) if isinstance(sparsity, Neighbors) else sparsity
         layout, size = merged.layout(problem.layout()), len(merged.noise)
         x = problem.x[index_on(merged.take(problem.inputs_of_rows), residuals.device)]
         latent, latent_layout = latent_rows(self._maker, Latent(merged.covariance, layout), x)
         latent_noise = torch.nn.functional.pad(_LATENT_NOISE * merged.noise, (0, len(latent) - size))
-        latent_plan = plan_rows(latent_layout, sparsity)
+        latent_plan = plan_rows(latent_layout, wide)
 
         @torch.no_grad()
         def noisy_precision(level: int) -> LinearMap:
             is_same = level == 0 and len(latent) == size
-            plan = latent_plan if is_same else plan_rows(layout, widened(sparsity, level, layout.points.shape[1]))
+            plan = latent_plan if is_same else plan_rows(layout, widened(wide, level, layout.points.shape[1]))
             return Factor.of(merged.covariance, plan, merged.noise).precision
 
         self._conditioning = Conditioning(
@@ -108,7 +99,8 @@ class VecchiaPosterior:
         )
         self._latent = self._conditioning.latent(self._conditioning.weights(merged.means(residuals), _MEAN_TOLERANCE))
         near = sparsity.count if isinstance(sparsity, Neighbors) else max(30, round(4 * min(sparsity.rho, 16) ** 2))
-        self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, max(1, near // 4))
+        coarse, near = max(1, near // 4), near * (1 if layout.points.shape[1] <= 2 else 2)
+        self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, coarse)
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:

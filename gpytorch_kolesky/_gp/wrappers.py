@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from gpytorch import settings
 from gpytorch.kernels import Kernel
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
@@ -15,12 +14,12 @@ from .._checks import as_count
 from .._errors import warn
 from .._factor.factor import Factor
 from .._kernels.matern import result_dtype
-from .._kernels.structure import EnclosingKernel, require_kernel
+from .._kernels.structure import EnclosingKernel, active_axes, require_kernel
 from .._operators.inverse_cholesky import InverseCholeskyLinearOperator
 from .._sparsity.options import Neighbors, Sparsity, as_sparsity
-from .._sparsity.plan import plan_rows
+from .._sparsity.plan import Plan, plan_rows
 from . import options
-from .callers import enclosing_kernel
+from .callers import enclosing_kernel, require_matching_targets
 from .distributed import Ranks
 from .exact import ExactSystem
 from .hook import preconditioner_hook
@@ -53,11 +52,20 @@ class _Wrapper(EnclosingKernel):
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return self.base_kernel.num_outputs_per_input(x1, x2)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        result = super().__call__(*args, **kwargs)
-        if type(result) is LazyEvaluatedKernelTensor:
-            return LazyKernelMatrix(*result._args, **result._kwargs)
-        return result
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        if diag or enclosing_kernel(self) is not None:
+            return super().__call__(x1, x2, diag=diag, **params)
+        first, second = (self._active(x) for x in (x1, x1 if x2 is None else x2))
+        if first.shape[-1] != second.shape[-1]:
+            raise ValueError(f"The two sets of points have dimensions {first.shape[-1]} and {second.shape[-1]}.")
+        matrix = LazyKernelMatrix(first, second, kernel=self, **params)
+        if self.training and x2 is None:
+            require_matching_targets(first.shape[-2], matrix.shape[-1])
+        return matrix
+
+    def _active(self, x: Tensor) -> Tensor:
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        return x if self.active_dims is None else x[..., list(active_axes(self, tuple(range(x.shape[-1]))))]
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any) -> Any:
         if last_dim_is_batch:
@@ -118,8 +126,8 @@ class PreconditionedKernel(_Wrapper):
         self._rank = rank
 
     def _system(self, problem: Problem) -> ExactSystem:
-        def make(metric: np.ndarray, x: Tensor) -> Any:
-            return plan_rows(problem.layout(metric, x), self._sparsity)
+        def make() -> Plan:
+            return plan_rows(problem.layout(), self._sparsity)
 
         return ExactSystem(problem, lambda: self._plans.get(self.base_kernel, problem, make), self._rank)
 

@@ -1,7 +1,7 @@
 """Kernels and means of measurements: a point, and a differential operator applied there."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -100,7 +100,7 @@ class MeasurementKernel(DerivativeKernel):
             weights1[..., i] * sum(table[p, q] * weights2[..., j] for j, q in enumerate(partials))
             for i, p in enumerate(partials)
         )
-        return torch.as_tensor(result).to(result_dtype(self, x1))
+        return cast(Tensor, result).to(result_dtype(self, x1))
 
 
 def gradient_partials(dim: int) -> tuple[Partial, ...]:

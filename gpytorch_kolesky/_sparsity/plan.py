@@ -91,7 +91,7 @@ def plan_rows(layout: Layout, sparsity: Sparsity) -> Plan:
     keys = np.column_stack([layout.points, layout.is_value]) if last else layout.points
     examples, point_of_row = distinct_rows(keys, layout.capacity)
     has_value = np.bincount(point_of_row, layout.is_value) > 0
-    stages = ~has_value if last else np.zeros(len(examples), bool)
+    stages = ~has_value  # values screen derivatives, so points without one come after
     points = plan_points(layout.points[examples], stages.astype(np.int64), sparsity, finest_stage=1 if last else None)
     values_first = np.argsort(~layout.is_value, kind="stable")
     plan = points.over_rows(point_of_row[values_first])

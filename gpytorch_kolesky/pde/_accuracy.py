@@ -142,9 +142,9 @@ def _between(outcome: Outcome, number: int, chosen: ndarray, turn: int) -> tuple
         return residuals[:, :-1], probes[:-1]
     origins = space.points[own[chosen]]
     choices = _neighbour_count(space)
-    found, _ = nearest(space.tree, origins, min(choices + 1, len(space.points)))
+    found, _ = nearest(space.tree, space.in_metric(origins), min(choices + 1, len(space.points)))
     choice = (np.random.default_rng(1).integers(choices, size=len(chosen)) + turn) % choices
-    probes = torch.from_numpy((origins + space.tree.points[found[np.arange(len(chosen)), -1 - choice]]) / 2)
+    probes = torch.from_numpy((origins + space.points[space.tree.index[found[np.arange(len(chosen)), -1 - choice]]]) / 2)
 
     readings = equations.collocation.readings[number]
     values = torch.empty(len(readings), len(probes), dtype=torch.float64)

@@ -5,12 +5,12 @@ z, one solve gives λ = (AKAᵀ + Σ)⁻¹AKv and w = K(v − Aᵀλ). The gradi
 −λᵀ(F + Σγ) + wᵀAᵀγ, which autograd takes through the user's own residuals.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from .._gradients import first_order_only, refusing_gradient
 
 from .._errors import warn
 from .._kernels.autodiff import recording
@@ -68,29 +68,13 @@ class _Solved(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, adjoint: _Adjoint, latent: Tensor, misfit: Tensor, pulled: Tensor) -> Tensor:
         ctx.adjoint = adjoint
+        ctx.save_for_backward(misfit)
         return latent.clone()
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, *ctx.adjoint.solve(grad)
-
-
-class _Refuse(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, message: str, result: Tensor, *causes: Tensor) -> Tensor:
-        ctx.message = message
-        return result.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        raise NotImplementedError(ctx.message)
-
-
-def refusing_gradient(result: Tensor, causes: Sequence[Tensor], message: str) -> Tensor:
-    """The result, but `backward` raises if it should have reached one of the causes."""
-    causes = [cause for cause in causes if cause.requires_grad]
-    return _Refuse.apply(message, result, *causes) if causes else result
 
 
 def differentiable(outcome: Outcome, *, keep_preconditioner: bool) -> Tensor:

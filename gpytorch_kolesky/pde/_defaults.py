@@ -34,7 +34,10 @@ def default_kernel(order: int, width: float, spacing: float, reach: float) -> Ke
     if order >= SMOOTHNESSES[-1]:
         raise ValueError(f"No default kernel is smooth enough for derivatives of order {order}. Pass an RBFKernel.")
     nu = min(max(order + 1.5, 3.5), SMOOTHNESSES[-1])
-    lengthscale = (0.6 if nu == 3.5 else 0.3) * min(width, max(reach, 100 * spacing))
+    if nu == 3.5:
+        lengthscale = 0.6 * min(width, max(reach, 100 * spacing))
+    else:
+        lengthscale = min(width, max(6 * reach, 40 * spacing))
     return radial_kernel(nu, torch.tensor([max(lengthscale, 10 * spacing)], dtype=torch.float64))
 
 

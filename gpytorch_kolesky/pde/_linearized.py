@@ -96,8 +96,8 @@ def coefficients_of(space: Space, jacobian: sparse.csr_array) -> list[ndarray]:
 
 def at_scale(space: Space, coefficients: list[ndarray], length: float) -> ndarray:
     """The coefficients, as they weigh on a function that varies over this length."""
-    orders = np.array([len(partial) for field in space.fields for partial in field.partials])
-    return np.concatenate(coefficients, 1) * length ** -orders.astype(float)
+    steps = space.metric / length
+    return np.concatenate(coefficients, 1) * [steps[list(p)].prod() for field in space.fields for p in field.partials]
 
 
 def _precision_of_sums(factor: Factor, pairs: int) -> LinearMap:

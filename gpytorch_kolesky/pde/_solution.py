@@ -15,7 +15,7 @@ from .._gp.conditioning import Conditioning
 from .._gp.interpolation import Interpolator
 from .._gp.posterior import Uncertainty
 from .._sparsity.tree import nearest
-from ._adjoint import refusing_gradient
+from .._gradients import refusing_gradient
 from ._fields import field_number
 from ._linearized import Linearized
 from ._newton import Report
@@ -106,7 +106,7 @@ class Solution:
         return x
 
     def _warn_if_outside(self, x: Tensor) -> None:
-        _, squared = nearest(self._space.tree, x.numpy(), 1)
+        _, squared = nearest(self._space.tree, self._space.in_metric(x.numpy()), 1)
         if len(far := np.flatnonzero(squared > (_FAR * self._space.spacings.max()) ** 2)):
             warn(
                 f"{len(far)} of the points, the first at {describe(x[far[0]])}, are far from every point of the "

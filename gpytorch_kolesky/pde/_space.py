@@ -54,7 +54,8 @@ class Space:
 
     @functools.cached_property
     def tree(self) -> Tree:
-        return build_tree(self.points)
+        """In the kernels' metric, as are `spacings`, `spacing` and `width`."""
+        return build_tree(self.in_metric(self.points))
 
     @functools.cached_property
     def spacings(self) -> ndarray:
@@ -66,19 +67,19 @@ class Space:
 
     @functools.cached_property
     def width(self) -> float:
-        return float(np.ptp(self.points, axis=0).max()) or 1.0
+        return float(np.ptp(self.in_metric(self.points), axis=0).max()) or 1.0
 
     @functools.cached_property
     def _centre(self) -> ndarray:
         return self.points.mean(0)
 
     @functools.cached_property
-    def _metric(self) -> ndarray:
+    def metric(self) -> ndarray:
         metric = np.max([metric_of(field.kernel, self.points.shape[1]) for field in self.fields], 0)
         return np.where(metric > 0, metric, 1.0)
 
     def in_metric(self, points: ndarray) -> ndarray:
-        return (points - self._centre) * self._metric
+        return (points - self._centre) * self.metric
 
     @functools.cached_property
     def _plans(self) -> dict[int, Plan]:

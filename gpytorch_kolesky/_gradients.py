@@ -1,0 +1,47 @@
+"""Gradients that are not supported raise. They are never silently zero."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Refuse(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, message: str, result: Tensor, *causes: Tensor) -> Tensor:
+        ctx.message = message
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        raise NotImplementedError(ctx.message)
+
+
+def refusing_gradient(result: Tensor, causes: Sequence[Tensor], message: str) -> Tensor:
+    """The result, but `backward` raises if it should have reached one of the causes."""
+    causes = [cause for cause in causes if cause.requires_grad]
+    return _Refuse.apply(message, result, *causes) if causes else result
+
+
+def first_order_only(backward: Callable[..., tuple]) -> Callable[..., tuple]:
+    """For a `backward` whose results cannot be differentiated again.
+
+    torch's `once_differentiable` hangs its error on a dead end of the graph, which `autograd.grad` skips.
+    """
+
+    @functools.wraps(backward)
+    def guarded(ctx: Any, *grads: Tensor) -> tuple:
+        with torch.no_grad():
+            results = backward(ctx, *grads)
+        if not torch.is_grad_enabled():
+            return results
+        message = (
+            "gpytorch-kolesky cannot differentiate twice through a factor or a solve. For higher derivatives "
+            "by the points, ask for an operator such as D(0, 0)."
+        )
+        causes = [*grads, *ctx.saved_tensors]
+        return tuple(None if result is None else refusing_gradient(result, causes, message) for result in results)
+
+    return guarded

@@ -1,0 +1,55 @@
+"""Two real processes on loopback, beside one process doing all the work."""
+
+import copy
+import datetime
+import os
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+from support import predict, regression, scaled
+
+import gpytorch_kolesky as gk
+from gpytorch_kolesky._gp import vecchia
+
+
+def work(rank, store):
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(0)
+    dist.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=60), world_size=2, rank=rank)
+    reference, x = regression(1000, scaled(1.5, [0.2, 0.4], ard_num_dims=2)), torch.rand(41, 2, requires_grad=True)
+    reference.train_inputs[0][:20] = reference.train_inputs[0][20:40]
+    alone = reference.wrapped(gk.VecchiaKernel)
+    shared = copy.deepcopy(reference.wrapped(gk.VecchiaKernel, process_group=dist.group.WORLD))
+
+    def results(model):
+        training = model.train().loss(), model.gradient()
+        prediction = model.eval()(x)
+        by_points = torch.autograd.grad((prediction.mean + prediction.variance).sum(), x)
+        return training, prediction.mean, prediction.variance, by_points, predict(model, x[:1])
+
+    expected, counts, columns = results(alone), [], vecchia.kl_columns
+    vecchia.kl_columns = lambda *args: counts.append(len(args[1].widths)) or columns(*args)
+    torch.testing.assert_close(results(shared), expected, rtol=1e-10, atol=1e-10)
+    assert 470 < counts[0] < 510
+    print("agreed", flush=True)
+
+    shared.set_train_data(targets=reference.train_targets + 1e-6 * rank)
+    with pytest.raises(ValueError, match="different data"):
+        shared.train().loss()
+    shared.set_train_data(reference.train_inputs[0][rank:], reference.train_targets[rank:], strict=False)
+    with pytest.raises(ValueError, match="points differ"):
+        shared.eval()(x)
+    print("refused different data", flush=True)
+
+    if rank == 1:
+        os._exit(0)
+    with pytest.raises(RuntimeError):
+        shared.train().loss()
+    print("survivor raised", flush=True)
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.spawn(work, (sys.argv[1],), nprocs=2)

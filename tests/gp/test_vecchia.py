@@ -1,0 +1,135 @@
+import gpytorch
+import pytest
+import torch
+from gpytorch import kernels, likelihoods
+from support import Model, assert_predicts_like, dense, draw, predict, regression, scaled
+
+import gpytorch_kolesky as gk
+from gpytorch_kolesky import D
+from gpytorch_kolesky._gp import wrappers
+
+
+def test_values_and_gradients_against_dense_algebra():
+    x, query = torch.rand(1200, 2), torch.rand(200, 2)
+    likelihood = likelihoods.MultitaskGaussianLikelihood(3, has_task_noise=False).initialize(noise=0.01)
+    kernel = kernels.Matern52KernelGrad().initialize(lengthscale=0.2)
+    reference = Model(x, draw(kernel, x).reshape(-1, 3), kernel, mean=gpytorch.means.ConstantMeanGrad(), likelihood=likelihood)
+    model = reference.wrapped(lambda _: gk.VecchiaKernel(gk.GradKernel(scaled(2.5, 0.2))))
+    with dense(), torch.no_grad():
+        assert abs(model.loss() - reference.loss()) < 0.05
+    assert_predicts_like(model, reference, query)
+    (mean, variance), (one_mean, one_variance) = predict(model, query), predict(model, query[:1])
+    torch.testing.assert_close(one_mean, mean[:1])
+    assert ((one_variance / variance[:1]).sqrt() - 1).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("operators", [[D(), D(0), D(1)], [D(0), D(1)]])
+def test_gradients_only_along_a_track_with_repeats(operators):
+    t = torch.linspace(0, 1, 700)
+    t = torch.cat([t, t[::7]])
+    track = 0.5 + 0.4 * t[:, None] * torch.stack([torch.cos(15 * t), torch.sin(15 * t)], 1)
+    kernel = gk.MeasurementKernel(scaled(2.5, 0.2), operators)
+    rows = torch.cat([kernel.measure(track, D(0)), kernel.measure(track, D(1))])
+    reference = Model(rows, draw(kernel, rows), kernel, mean=gpytorch.means.ZeroMean())
+    query = torch.cat([kernel.measure(torch.cat([torch.rand(30, 2), track[::30]]), each) for each in operators])
+    assert_predicts_like(reference.wrapped(gk.VecchiaKernel), reference, query, deviations=0.15)
+
+
+def test_a_hessian_predicted_from_values():
+    kernel = gk.MeasurementKernel(scaled(3.5, 0.4), [D(), D(0), D(0, 1)])
+    rows = kernel.measure(torch.rand(800, 2), D())
+    reference = Model(rows, draw(kernel, rows, 1e-4), kernel, 1e-4, mean=gpytorch.means.ZeroMean())
+    query = torch.cat([kernel.measure(torch.rand(40, 2), each) for each in kernel.operators])
+    assert_predicts_like(reference.wrapped(gk.VecchiaKernel), reference, query)
+
+
+def test_a_gap_in_the_data():
+    x = torch.rand(2500, 2)
+    x = x[(x - 0.5).norm(dim=1) > 0.25]
+    reference = Model(x, draw(scaled(1.5, 0.3), x, 1e-3), scaled(1.5, 0.3), 1e-3)
+    assert_predicts_like(reference.wrapped(gk.VecchiaKernel), reference, 0.35 + 0.3 * torch.rand(60, 2), deviations=0.05)
+
+
+def test_the_gradient_is_that_of_the_loss():
+    model = regression(500, scaled(1.5, [0.2, 0.4], ard_num_dims=2)).wrapped(gk.VecchiaKernel, sparsity=gk.Neighbors(5))
+    gradient, start = model.gradient(), torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+    direction, losses = torch.randn_like(start), []
+    for step in (1e-5, -1e-5):
+        torch.nn.utils.vector_to_parameters(start + step * direction, model.parameters())
+        losses.append(model.loss())
+    torch.testing.assert_close((losses[0] - losses[1]) / 2e-5, gradient @ direction, rtol=1e-6, atol=0)
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    made, arrange = [], wrappers.arrange
+    monkeypatch.setattr(wrappers, "arrange", lambda *args: made.append(1) or arrange(*args))
+    return made
+
+
+def anisotropic():
+    truth = regression(1000, scaled(1.5, [0.03, 3.0], ard_num_dims=2))
+    start = Model(*truth.train_inputs, truth.train_targets, scaled(1.5, [0.3, 0.3], ard_num_dims=2))
+    return truth, start.wrapped(gk.VecchiaKernel, sparsity=gk.Neighbors(15))
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+def test_neighbors_follow_the_lengthscales_during_a_fit(optimizer, plans):
+    truth, model = anisotropic()
+    if optimizer == "lbfgs":
+        model.fit(15).fit(15)
+    else:
+        adam = torch.optim.Adam(model.parameters(), lr=0.2)
+        for _ in range(100):
+            adam.zero_grad()
+            model.train().loss().backward()
+            adam.step()
+    with dense():
+        assert model.loss() < truth.loss() + 0.03
+    assert 1 < len(plans) < 20
+
+
+def test_the_plan_holds_for_a_whole_call_of_lbfgs(plans):
+    model = anisotropic()[1].fit(40)
+    assert len(plans) == 1
+    model.loss()
+    assert len(plans) == 2
+
+
+def test_the_plan_holds_along_a_line_search_but_not_after_a_reset(plans):
+    _, model = anisotropic()
+    raw = model.covar_module.base_kernel.base_kernel.raw_lengthscale
+    start, first = raw.detach().clone(), model.loss()
+    for step in (1.0, 8.0, 3.0, 0.0):
+        with torch.no_grad():
+            raw.copy_(start + step * torch.tensor([-1.0, 1.0]))
+        last = model.loss()
+    assert len(plans) == 1
+    assert last == first
+    model.covar_module.base_kernel.base_kernel.lengthscale = torch.tensor([0.03, 3.0])
+    assert model.loss() == model.wrapped(lambda kernel: kernel).loss()
+    assert len(plans) == 3
+
+
+def test_neighbors_follow_learned_features(plans):
+    truth, _ = anisotropic()
+    features = torch.nn.Linear(2, 2, bias=False)
+    torch.nn.init.eye_(features.weight)
+    model = Model(*truth.train_inputs, truth.train_targets, scaled(1.5), features=features)
+    model = model.wrapped(gk.VecchiaKernel, sparsity=gk.Neighbors(15))
+    for _ in range(4):
+        model.fit(15)
+    with dense():
+        assert model.loss() < truth.loss() + 0.03
+    assert 1 < len(plans) < 20
+
+
+def test_many_test_points_go_in_chunks():
+    reference, x = regression(300), torch.rand(70_000, 2)
+    model = reference.wrapped(gk.VecchiaKernel)
+    (mean, variance), (true_mean, true_variance) = predict(model, x), predict(reference, x[-50:], dense)
+    assert ((mean[-50:] - true_mean) / true_variance.sqrt()).abs().max() < 0.2
+    assert (variance[-50:] / true_variance - 1).abs().max() < 0.15
+    with torch.no_grad():
+        sample = model(x[:20_000]).sample()
+    assert 0.7 < ((sample - mean[:20_000]) / variance[:20_000].sqrt()).std() < 1.3

@@ -1,0 +1,59 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from gpytorch import kernels
+from support import SQUARE, cubic, matern, scaled, wave
+
+from gpytorch_kolesky import D, pde
+
+POINTS = SQUARE.grid(0.1)
+
+
+def assert_same(a, b):
+    x = torch.rand(20, 2)
+    assert a.report == b.report
+    torch.testing.assert_close((a(x), a(x, D(1))), (b(x), b(x, D(1))), rtol=1e-8, atol=1e-8)
+    torch.testing.assert_close(a.variance(x), b.variance(x), rtol=1e-3, atol=0)
+
+
+def test_a_solution_comes_back_whole(tmp_path):
+    kernel = scaled(3.5, [0.7, 0.9], ard_num_dims=2) + matern(None, 2.0, active_dims=[1])
+    solution = cubic(POINTS, torch.tensor(1.0, requires_grad=True), kernel=kernel)
+    solution.save(tmp_path / "a b é.pt")
+    assert torch.load(tmp_path / "a b é.pt", weights_only=True)["format"] == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["a b é.pt"]
+    for twin in (pde.load(str(tmp_path / "a b é.pt")), pickle.loads(pickle.dumps(solution)), copy.deepcopy(solution)):
+        assert_same(twin, solution)
+
+
+def test_other_kernels_need_pickle(tmp_path):
+    solution = pde.solve([pde.Dirichlet(torch.rand(10, 2), wave)], kernel=kernels.RQKernel())
+    with pytest.raises(ValueError, match="pickle"):
+        solution.save(tmp_path / "solution.pt")
+    assert_same(pickle.loads(pickle.dumps(solution)), solution)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content.update(format=2), "Upgrade"),
+        (lambda content: content.pop("kind"), "no PDE solution"),
+        (lambda content: content.pop("latent"), "damaged"),
+        (lambda content: content["point_of_piece"].fill_(10**9), "damaged"),
+        (lambda content: content["fields"][0]["point_of_row"].fill_(-5), "damaged"),
+        (lambda content: content["jacobian_index"].fill_(10**9), "damaged"),
+    ],
+)
+def test_damaged_files_are_refused(tmp_path, damage, message):
+    path = tmp_path / "solution.pt"
+    cubic(POINTS).save(path)
+    content = torch.load(path)
+    damage(content)
+    torch.save(content, path)
+    with pytest.raises(ValueError, match=message):
+        pde.load(path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(ValueError, match="damaged"):
+        pde.load(path)
