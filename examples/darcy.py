@@ -17,7 +17,9 @@ def coefficient(x, y):
 # The readings come from another method: finite elements.
 basis = skfem.Basis(skfem.MeshTri().refined(6), skfem.ElementTriP2())
 stiffness = skfem.BilinearForm(lambda u, v, w: coefficient(*w.x) * dot(grad(u), grad(v))).assemble(basis)
-truth = skfem.solve(*skfem.condense(stiffness, skfem.LinearForm(lambda v, w: v).assemble(basis), D=basis.get_dofs()))
+truth = skfem.solve(
+    *skfem.condense(stiffness, skfem.LinearForm(lambda v, w: v).assemble(basis), D=basis.get_dofs())
+)
 random = np.random.default_rng(0)
 sensors = random.random((400, 2))
 readings = basis.probes(sensors.T) @ truth + 1e-4 * random.standard_normal(400)

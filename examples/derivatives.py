@@ -20,11 +20,17 @@ def surface(x):
     return torch.sin(7 * x[:, 0] + 3 * x[:, 1] ** 2) * torch.cos(5 * x[:, 1])
 
 
-kernel = gk.MeasurementKernel(gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=2.5)), [gk.D(), gk.D(0), gk.D(1)])
+kernel = gk.MeasurementKernel(
+    gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=2.5)), [gk.D(), gk.D(0), gk.D(1)]
+)
 heights, slopes, angle = 0.3 * torch.rand(20, 2), torch.rand(size, 2), 2 * torch.pi * torch.rand(size)
 direction = torch.stack([angle.cos(), angle.sin()], 1)  # each slope is measured along its own direction
-rows = torch.cat([kernel.measure(heights, gk.D()), kernel.measure(slopes, torch.cat([torch.zeros(size, 1), direction], 1))])
-y = torch.cat([surface(heights), torch.func.jvp(surface, (slopes,), (direction,))[1]]) + 0.05 * torch.randn(len(rows))
+rows = torch.cat(
+    [kernel.measure(heights, gk.D()), kernel.measure(slopes, torch.cat([torch.zeros(size, 1), direction], 1))]
+)
+y = torch.cat([surface(heights), torch.func.jvp(surface, (slopes,), (direction,))[1]]) + 0.05 * torch.randn(
+    len(rows)
+)
 
 mean = gk.MeasurementMean(gpytorch.means.ConstantMean(), kernel.operators)
 model = fit(Regression(rows, y, mean, gk.VecchiaKernel(kernel)), iterations=20)
@@ -35,7 +41,9 @@ error = (prediction.mean - surface(grid)).square().mean().sqrt()
 print(f"RMS error of the surface: {error:.4f}; predicted: {prediction.variance.mean().sqrt():.4f}")
 
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-for panel, values, label in zip(panels, [prediction.mean, prediction.stddev], ["mean", "standard deviation"], strict=True):
+for panel, values, label in zip(
+    panels, [prediction.mean, prediction.stddev], ["mean", "standard deviation"], strict=True
+):
     figure.colorbar(panel.tricontourf(*grid.T, values, 30), label=label)
     panel.plot(*heights.T, "k.")
 figure.savefig("derivatives.png")

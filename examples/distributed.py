@@ -19,7 +19,9 @@ torch.manual_seed(0)  # every rank needs the same data
 
 x, test = torch.rand(size, 2), torch.rand(1000, 2)
 y = torch.sin(9 * x).prod(1) + 0.1 * torch.randn(size)
-kernel = gk.VecchiaKernel(gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=1.5)), process_group=dist.group.WORLD)
+kernel = gk.VecchiaKernel(
+    gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=1.5)), process_group=dist.group.WORLD
+)
 model = fit(Regression(x, y, gpytorch.means.ConstantMean(), kernel), iterations=15)
 with torch.no_grad():
     error = (model(test).mean - torch.sin(9 * test).prod(1)).square().mean().sqrt()  # on every rank

@@ -19,7 +19,8 @@ torch.set_default_dtype(torch.float64)
 torch.manual_seed(options.seed)
 
 inputs, outputs, slopes = (
-    torch.tensor(np.loadtxt(options.folder / f"b777_engine_{name}.dat")) for name in ("inputs", "outputs", "derivs")
+    torch.tensor(np.loadtxt(options.folder / f"b777_engine_{name}.dat"))
+    for name in ("inputs", "outputs", "derivs")
 )
 width, thrust = inputs.amax(0) - inputs.amin(0), outputs[:, 0]
 x = (inputs - inputs.amin(0)) / width
@@ -36,9 +37,15 @@ likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
 )
 models = {
     "with gradients": Regression(
-        x[train], y[train], gpytorch.means.ConstantMeanGrad(), gk.VecchiaKernel(gk.GradKernel(matern())), likelihood
+        x[train],
+        y[train],
+        gpytorch.means.ConstantMeanGrad(),
+        gk.VecchiaKernel(gk.GradKernel(matern())),
+        likelihood,
     ),
-    "values only": Regression(x[train], y[train, 0], gpytorch.means.ConstantMean(), gk.VecchiaKernel(matern())),
+    "values only": Regression(
+        x[train], y[train, 0], gpytorch.means.ConstantMean(), gk.VecchiaKernel(matern())
+    ),
 }
 errors = {}
 for name, model in models.items():

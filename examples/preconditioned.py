@@ -34,6 +34,8 @@ for (name, covar_module), counts in zip(kernels.items(), [range(20, 321, 60), ra
     print(f"{name}: residual {residuals[name][-1]:.1e} after {count} iterations")
     plt.semilogy(counts, residuals[name], "o-", label=name)
 
-plt.gca().set(xlabel="CG iterations", ylabel="relative residual", title=f"{size:,} points, Matérn 3/2, noise 0.001")
+plt.gca().set(
+    xlabel="CG iterations", ylabel="relative residual", title=f"{size:,} points, Matérn 3/2, noise 0.001"
+)
 plt.legend()
 plt.savefig("preconditioned.png")

@@ -27,6 +27,8 @@ def fit(model, iterations, rounds=1):
         return loss
 
     for _ in range(rounds):
-        torch.optim.LBFGS(model.parameters(), max_iter=iterations, line_search_fn="strong_wolfe").step(closure)
+        torch.optim.LBFGS(model.parameters(), max_iter=iterations, line_search_fn="strong_wolfe").step(
+            closure
+        )
     print(f"Loss per target: {closure().item():.5f}")
     return model.eval()

@@ -13,7 +13,9 @@ import gpytorch_kolesky as gk
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path", help="Data/AllSatelliteTemps.RData from github.com/finnlindgren/heatoncomparison")
-parser.add_argument("--iterations", type=int, default=20, help="of L-BFGS; see docs/benchmarks.md on their effect")
+parser.add_argument(
+    "--iterations", type=int, default=20, help="of L-BFGS; see docs/benchmarks.md on their effect"
+)
 parser.add_argument("--stride", type=int, default=1, help="train on every so-many-th point")
 options = parser.parse_args()
 torch.set_default_dtype(torch.float64)
@@ -26,19 +28,26 @@ train, test = seen.isfinite().nonzero()[:: options.stride, 0], seen.isnan() & tr
 centre, spread = seen[train].mean(), seen[train].std()
 
 kernel = gk.VecchiaKernel(gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=0.5)))
-model = fit(Regression(x[train], (seen[train] - centre) / spread, gpytorch.means.LinearMean(2), kernel), options.iterations)
+model = fit(
+    Regression(x[train], (seen[train] - centre) / spread, gpytorch.means.LinearMean(2), kernel),
+    options.iterations,
+)
 with torch.no_grad():
     prediction = model.likelihood(model(x[test]))
 mean, deviation = centre + spread * prediction.mean, spread * prediction.stddev
 
 z, normal = (truth[test] - mean) / deviation, torch.distributions.Normal(0, 1)
 rmse, coverage = (z * deviation).square().mean().sqrt(), (z.abs() < 1.96).double().mean()
-crps = (deviation * (z * (2 * normal.cdf(z) - 1) + 2 * normal.log_prob(z).exp() - 1 / math.sqrt(math.pi))).mean()
+crps = (
+    deviation * (z * (2 * normal.cdf(z) - 1) + 2 * normal.log_prob(z).exp() - 1 / math.sqrt(math.pi))
+).mean()
 lengthscale = kernel.base_kernel.base_kernel.lengthscale.item()
 print(f"RMSE {rmse:.3f}, CRPS {crps:.3f}, 95% coverage {coverage:.3f}; lengthscale {lengthscale:.2f} degrees")
 
 figure, panels = plt.subplots(1, 2, figsize=(11, 3.4), layout="constrained")
-for panel, values, title in zip(panels, [seen, seen.masked_scatter(test, mean)], ["observed", "filled in"], strict=True):
+for panel, values, title in zip(
+    panels, [seen, seen.masked_scatter(test, mean)], ["observed", "filled in"], strict=True
+):
     image = panel.scatter(*table[:, :2].T, c=values, s=1, marker="s", linewidths=0)
     panel.set_title(title)
 figure.colorbar(image, label="°C")

@@ -83,7 +83,9 @@ def combine(terms: Iterable[tuple[Partial, float]]) -> D:
     for partial, weight in terms:
         weights[partial] = weights.get(partial, 0.0) + weight
     operator = D()
-    operator._terms = {partial: weights[partial] for partial in sorted(weights, key=_rank) if weights[partial]}
+    operator._terms = {
+        partial: weights[partial] for partial in sorted(weights, key=_rank) if weights[partial]
+    }
     return operator
 
 

@@ -42,6 +42,8 @@ def first_order_only(backward: Callable[..., tuple]) -> Callable[..., tuple]:
             "by the points, ask for an operator such as D(0, 0)."
         )
         causes = [*grads, *ctx.saved_tensors]
-        return tuple(None if result is None else refusing_gradient(result, causes, message) for result in results)
+        return tuple(
+            None if result is None else refusing_gradient(result, causes, message) for result in results
+        )
 
     return guarded

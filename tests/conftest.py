@@ -1,13 +1,19 @@
 import os
 from pathlib import Path
 
+import gpytorch
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
@@ -24,8 +30,17 @@ def _seeded_float64(request):
 @pytest.fixture
 def data():
     if "KOLESKY_DATA" not in os.environ:
-        pytest.skip("KOLESKY_DATA does not name the folder of public reference data; see docs/architecture.md")
+        pytest.skip(
+            "KOLESKY_DATA does not name the folder of public reference data; see docs/architecture.md"
+        )
     return Path(os.environ["KOLESKY_DATA"]).resolve()
+
+
+@pytest.fixture
+def iterative():
+    """Small problems take the path of large ones."""
+    with gpytorch.settings.max_cholesky_size(50):
+        yield
 
 
 @pytest.fixture
@@ -48,5 +63,7 @@ def cg_iterations(monkeypatch):
 
     monkeypatch.setattr("gpytorch_kolesky._gp.exact.pcg", counting)
     monkeypatch.setattr("gpytorch_kolesky._gp.conditioning.pcg", counting)
-    monkeypatch.setattr("linear_operator.utils.linear_cg", lambda *_, **__: pytest.fail("the factor was not used"))
+    monkeypatch.setattr(
+        "linear_operator.utils.linear_cg", lambda *_, **__: pytest.fail("the factor was not used")
+    )
     return counts

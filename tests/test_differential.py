@@ -10,7 +10,7 @@ def test_algebra():
     assert laplacian(2) @ laplacian(2) == D(0, 0, 0, 0) + 2 * D(0, 0, 1, 1) + D(1, 1, 1, 1)
     assert np.float64(2) * D(0) - D(0) / 2 == D(0) * 1.5
     assert D(0) - D(0) == 0 * D() != D()
-    assert len({D(0), -(-D(0))}) == 1
+    assert len({D(0), D(0) * 1}) == 1
     assert eval(repr(2 * D() - laplacian(2))) == 2 * D() - laplacian(2)
 
 

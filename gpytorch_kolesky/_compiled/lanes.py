@@ -134,7 +134,9 @@ def load_some(builder: Any, vector: Any, start: Any, count: Any) -> Any:
 def prefetch(builder: Any, vector: Any, start: Any) -> None:
     """Start loading these entries into the cache. Harmless beyond the vector's ends."""
     read, second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), _address(builder, vector, start), read, second_level, data)
+    _call(
+        builder, "llvm.prefetch.p0", ir.VoidType(), _address(builder, vector, start), read, second_level, data
+    )
 
 
 @_instruction(types.float64)
@@ -175,7 +177,10 @@ def decay(builder: Any, t: Any) -> Any:
     terms = [constant(1 / math.factorial(power)) for power in range(14)]
     while len(terms) > 1:
         pairs = itertools.zip_longest(terms[::2], terms[1::2])
-        terms, r = [low if high is None else multiply_add(high, r, low) for low, high in pairs], builder.fmul(r, r)
+        terms, r = (
+            [low if high is None else multiply_add(high, r, low) for low, high in pairs],
+            builder.fmul(r, r),
+        )
     exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [52] * LANES))
     value = builder.fmul(terms[0], builder.bitcast(exponent, _DOUBLES))
     return builder.select(builder.fcmp_ordered(">", t, constant(230.0)), constant(0.0), value)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._gradients import first_order_only
-
 from .._sparsity.pattern import Pattern
 from . import columns_compiled, columns_torch, nugget
 from .covariance import Covariance, RadialCovariance
@@ -21,7 +20,9 @@ class _Columns(torch.autograd.Function):
     def forward(
         ctx: Any, covariance: Covariance, pattern: Pattern, noise: Tensor, low_rank: Tensor, *tensors: Tensor
     ) -> Tensor:
-        values, ctx.nuggets = _path(covariance).columns(covariance.with_tensors(*tensors), noise, low_rank, pattern)
+        values, ctx.nuggets = _path(covariance).columns(
+            covariance.with_tensors(*tensors), noise, low_rank, pattern
+        )
         nugget.report(ctx.nuggets)
         ctx.covariance, ctx.pattern = covariance, pattern
         ctx.save_for_backward(values, noise, low_rank, *tensors)
@@ -32,7 +33,9 @@ class _Columns(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         values, noise, low_rank, *tensors = ctx.saved_tensors
         covariance = ctx.covariance.with_tensors(*tensors)
-        gradients = _path(covariance).columns_grad(covariance, noise, low_rank, ctx.pattern, ctx.nuggets, values, grad)
+        gradients = _path(covariance).columns_grad(
+            covariance, noise, low_rank, ctx.pattern, ctx.nuggets, values, grad
+        )
         return None, None, *gradients
 
 
@@ -45,5 +48,7 @@ def kl_columns(
     low_rank = like.new_zeros(size, 0) if low_rank is None else low_rank
     # The compiled loops check no index.
     if noise.shape != (size,) or len(low_rank) != size or pattern.first[-1] > size:
-        raise ValueError(f"The plan has {pattern.first[-1]} rows, the noise {len(noise)} and the kernel {size}.")
+        raise ValueError(
+            f"The plan has {pattern.first[-1]} rows, the noise {len(noise)} and the kernel {size}."
+        )
     return _Columns.apply(covariance, pattern, noise, low_rank, *covariance.tensors)

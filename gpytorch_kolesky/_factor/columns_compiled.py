@@ -58,12 +58,16 @@ def _costs(pattern: Pattern) -> ndarray:
     return offsets(sizes * sizes * (2.0 + sizes / 100))
 
 
-def columns(covariance: RadialCovariance, noise: Tensor, low_rank: Tensor, pattern: Pattern) -> tuple[Tensor, ndarray]:
+def columns(
+    covariance: RadialCovariance, noise: Tensor, low_rank: Tensor, pattern: Pattern
+) -> tuple[Tensor, ndarray]:
     """The packed values, and the nugget that each supernode needed."""
     matrix = _Matrix(*map(as_array, (covariance.features, noise, low_rank)))
     values, nuggets = np.empty(pattern.nnz), np.full(len(pattern.widths), FIRST)
     in_parallel(
-        lambda start, stop, state: _columns(covariance.program, matrix, pattern, start, stop, nuggets, values, *state),
+        lambda start, stop, state: _columns(
+            covariance.program, matrix, pattern, start, stop, nuggets, values, *state
+        ),
         _costs(pattern),
         functools.partial(_new_block, pattern, covariance.program, matrix),
     )
@@ -91,7 +95,9 @@ def columns_grad(
         return grad, block_grad, *_new_block(pattern, covariance.program, matrix)
 
     states = in_parallel(
-        lambda start, stop, state: _columns_grad(covariance.program, matrix, pattern, start, stop, *known, *state),
+        lambda start, stop, state: _columns_grad(
+            covariance.program, matrix, pattern, start, stop, *known, *state
+        ),
         _costs(pattern),
         new_state,
     )
@@ -104,7 +110,13 @@ def columns_grad(
 
 @inner
 def _factor_block(
-    program: Program, matrix: _Matrix, pattern: Pattern, supernode: int, nugget: float, block: _Block, work: Work
+    program: Program,
+    matrix: _Matrix,
+    pattern: Pattern,
+    supernode: int,
+    nugget: float,
+    block: _Block,
+    work: Work,
 ) -> int:
     """Returns the block's size, or −1 if it is not positive definite with this nugget."""
     size, rank = 0, matrix.low_rank.shape[1]
@@ -186,7 +198,15 @@ def _columns_grad(
             store(block_grad.entries, i, group_of(i), 0.5 * load(block_grad.entries, i, group_of(i)))
         clear(work.panel_grad, matrix.features.shape[1], size)
         pull_back_block(
-            program, matrix.features, block.rows, size, size, np.bool_(True), work, block_grad.entries, grad.features
+            program,
+            matrix.features,
+            block.rows,
+            size,
+            size,
+            np.bool_(True),
+            work,
+            block_grad.entries,
+            grad.features,
         )
         scatter_panel(work.panel_grad, block.rows, size, grad.features)
 

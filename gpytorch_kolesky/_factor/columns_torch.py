@@ -28,11 +28,19 @@ def _batches(pattern: Pattern, depth: int) -> Iterator[ndarray]:
 
 
 def _value_places(pattern: Pattern, batch: ndarray, device: torch.device) -> Tensor:
-    return index_on(ranges(pattern.value_start[batch], pattern.value_start[batch + 1] - pattern.value_start[batch]), device)
+    return index_on(
+        ranges(pattern.value_start[batch], pattern.value_start[batch + 1] - pattern.value_start[batch]),
+        device,
+    )
 
 
 def _batch_columns(
-    covariance: ModuleCovariance, noise: Tensor, low_rank: Tensor, pattern: Pattern, batch: ndarray, nuggets: ndarray
+    covariance: ModuleCovariance,
+    noise: Tensor,
+    low_rank: Tensor,
+    pattern: Pattern,
+    batch: ndarray,
+    nuggets: ndarray,
 ) -> Tensor:
     """The batch's packed values. Raises the entries of `nuggets` until every block has a factorization."""
     device = noise.device
@@ -65,7 +73,9 @@ def _batch_columns(
     return solved[(place <= diagonal_rows) & (place[:width] < widths)[:, :, None]]
 
 
-def columns(covariance: ModuleCovariance, noise: Tensor, low_rank: Tensor, pattern: Pattern) -> tuple[Tensor, ndarray]:
+def columns(
+    covariance: ModuleCovariance, noise: Tensor, low_rank: Tensor, pattern: Pattern
+) -> tuple[Tensor, ndarray]:
     """The packed values, and the nugget that each supernode needed."""
     values, nuggets = noise.new_empty(pattern.nnz), np.full(len(pattern.widths), FIRST)
     for batch in _batches(pattern, low_rank.shape[1]):

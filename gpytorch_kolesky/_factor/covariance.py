@@ -32,6 +32,7 @@ from .._kernels.structure import (
 )
 from .program import END, WEIGHTS, Program, RadialTerm, program_for
 
+
 def as_array(tensor: Tensor) -> ndarray:
     return tensor.detach().contiguous().numpy()
 
@@ -75,7 +76,9 @@ class RadialCovariance:
         for term in self.program.terms:
             is_weight[term[WEIGHTS] : term[END]] = True
         features = torch.where(is_weight, _mix(matrices, self.features), self.features)
-        return replace(self, features=features, zeros_are_fixed=self.zeros_are_fixed and matrices.shape[-1] == 1)
+        return replace(
+            self, features=features, zeros_are_fixed=self.zeros_are_fixed and matrices.shape[-1] == 1
+        )
 
 
 @dataclass(frozen=True)

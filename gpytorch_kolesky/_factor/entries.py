@@ -89,7 +89,14 @@ def _evaluate_basis(
 
 @inner
 def fill_block(
-    program: Program, features: ndarray, rows: ndarray, count: int, size: int, upper: bool, work: Work, out: ndarray
+    program: Program,
+    features: ndarray,
+    rows: ndarray,
+    count: int,
+    size: int,
+    upper: bool,
+    work: Work,
+    out: ndarray,
 ) -> None:
     """out[i, j] = the covariance of rows[i] and the panel's column j; from the diagonal on if `upper`."""
     clear(out, count, size)
@@ -97,7 +104,9 @@ def fill_block(
         for i in range(count):
             start = group_of(i) if upper else 0
             if _is_new_point(program, term, features, rows, i):
-                _evaluate_basis(program, term, program.terms[term, ORDERS], features, rows[i], start, size, work)
+                _evaluate_basis(
+                    program, term, program.terms[term, ORDERS], features, rows[i], start, size, work
+                )
             for feature in range(program.terms[term, WEIGHTS], program.terms[term, END]):
                 weight = entry(features, rows[i], feature)
                 if weight == 0.0:

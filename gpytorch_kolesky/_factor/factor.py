@@ -8,7 +8,6 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._gradients import first_order_only
-
 from .._sparsity.pattern import Pattern
 from .._sparsity.plan import Plan
 from . import covariance as covariances
@@ -27,19 +26,23 @@ TRANSPOSE_OF = {
 
 
 class Columns:
-    """Packed columns that act on float64 vectors of shape (slots, k). 
+    """Packed columns that act on float64 vectors of shape (slots, k).
 
     Slots before the first column are given: a solve treats the factor as the identity there.
     """
 
     def __init__(self, pattern: Pattern, values: Tensor, sequence: ndarray) -> None:
         if values.shape != (pattern.nnz,):
-            raise ValueError(f"The plan has {pattern.nnz} entries, but the values have {tuple(values.shape)}.")
+            raise ValueError(
+                f"The plan has {pattern.nnz} entries, but the values have {tuple(values.shape)}."
+            )
         self.pattern, self.values, self.sequence = pattern, values, sequence
 
     def apply(self, vectors: Tensor, kind: int) -> Tensor:
         if len(vectors) < self.pattern.first[-1]:  # the compiled loops check no index
-            raise ValueError(f"The factor has {self.pattern.first[-1]} rows, but the vectors have {len(vectors)}.")
+            raise ValueError(
+                f"The factor has {self.pattern.first[-1]} rows, but the vectors have {len(vectors)}."
+            )
         if not (torch.is_grad_enabled() and (vectors.requires_grad or self.values.requires_grad)):
             return self._sweep(vectors, kind)
         if kind == PRECISION:
@@ -59,7 +62,9 @@ class Columns:
     def _sampled_outer(self, by_row: Tensor, by_column: Tensor) -> Tensor:
         if not covariances.runs_compiled(self.values):
             return self._in_torch.sampled_outer(by_row, by_column)
-        return torch.from_numpy(sweeps_compiled.sampled_outer(self.pattern, as_array(by_row), as_array(by_column)))
+        return torch.from_numpy(
+            sweeps_compiled.sampled_outer(self.pattern, as_array(by_row), as_array(by_column))
+        )
 
 
 class _Sweep(torch.autograd.Function):
@@ -137,4 +142,8 @@ class Factor:
 
 def _permuted(vectors: Tensor, index: Tensor) -> Tensor:
     # torch copies row by row unless the tensor is a plain vector.
-    return vectors[:, 0].index_select(0, index)[:, None] if vectors.shape[1] == 1 else vectors.index_select(0, index)
+    return (
+        vectors[:, 0].index_select(0, index)[:, None]
+        if vectors.shape[1] == 1
+        else vectors.index_select(0, index)
+    )

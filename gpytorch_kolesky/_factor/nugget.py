@@ -19,12 +19,13 @@ def report(nuggets: np.ndarray) -> None:
     largest = nuggets.max(initial=0.0)
     if largest > LAST:
         raise ValueError(
-            "A block of the kernel matrix is not positive definite. Check that the hyperparameters are finite "
-            "and the kernel is valid, and that every noise-free row has a variance above zero "
+            "A block of the kernel matrix is not positive definite. Check that the hyperparameters are "
+            "finite and the kernel is valid, and that every noise-free row has a variance above zero "
             "(a row of zero coefficients has none); or add noise."
         )
     if largest > _HARMLESS:
         warn(
             f"{np.count_nonzero(nuggets > _HARMLESS)} blocks of the kernel matrix were not positive definite "
-            f"until up to {largest:.0e} of their diagonal was added. Add noise, or check that the kernel is valid."
+            f"until up to {largest:.0e} of their diagonal was added. Add noise, or check that the kernel is "
+            "valid."
         )

@@ -36,7 +36,13 @@ def _dots(a: Tensor, b: Tensor) -> Tensor:
 
 @torch.no_grad()
 def pcg(
-    multiply: LinearMap, precondition: LinearMap, rhs: Tensor, *, tolerance: float, limit: int, start: Tensor | None = None
+    multiply: LinearMap,
+    precondition: LinearMap,
+    rhs: Tensor,
+    *,
+    tolerance: float,
+    limit: int,
+    start: Tensor | None = None,
 ) -> Iterates:
     """Solve for the columns of `rhs`, (n, k), until each residual is `tolerance` times its column."""
     solution, residual = torch.zeros_like(rhs), rhs.clone()
@@ -94,7 +100,9 @@ class _SolveInBackward(torch.autograd.Function):
         return None, ctx.solve(grad)
 
 
-def differentiable_solve(solve: LinearMap, multiply: LinearMap, rhs: Tensor, *, matrix_has_grad: bool) -> Tensor:
+def differentiable_solve(
+    solve: LinearMap, multiply: LinearMap, rhs: Tensor, *, matrix_has_grad: bool
+) -> Tensor:
     """`solve(rhs)` for a symmetric matrix, whose gradient costs one more solve and keeps no iterate."""
     with torch.no_grad():
         solution = solve(rhs)

@@ -9,12 +9,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._gradients import first_order_only
-
 from .._compiled.dense import add_product, clear
 from .._compiled.jit import compiled, inner
 from .._compiled.lanes import entry, scratch
 from .._compiled.threads import equal_costs, in_parallel
+from .._gradients import first_order_only
 from .covariance import Covariance, ModuleCovariance, RadialCovariance, as_array
 from .entries import Work, fill_block, gather_panel, new_work, pull_back_block, scatter_panel
 from .program import Program
@@ -29,15 +28,25 @@ _DENSE_COLUMNS = 128
 def kernel_product(left: Covariance, right: Covariance, vectors: Tensor) -> Tensor:
     """Cov(left, right) · vectors, for float64 vectors of shape (len(right), k)."""
     if len(vectors) != len(right):
-        raise ValueError(f"The kernel matrix has {len(right)} columns, but the vectors have {len(vectors)} rows.")
+        raise ValueError(
+            f"The kernel matrix has {len(right)} columns, but the vectors have {len(vectors)} rows."
+        )
     return _Product.apply(left, right, vectors, *left.tensors, *right.tensors)
 
 
 def kernel_matrix(left: Covariance, right: Covariance) -> Tensor:
     """Cov(left, right), dense."""
     like = right.tensors[0]
-    parts = (right.take(rows) for rows in np.array_split(np.arange(len(right)), -(-len(right) // _DENSE_COLUMNS)))
-    return torch.cat([kernel_product(left, part, torch.eye(len(part), dtype=like.dtype, device=like.device)) for part in parts], 1)
+    parts = (
+        right.take(rows) for rows in np.array_split(np.arange(len(right)), -(-len(right) // _DENSE_COLUMNS))
+    )
+    return torch.cat(
+        [
+            kernel_product(left, part, torch.eye(len(part), dtype=like.dtype, device=like.device))
+            for part in parts
+        ],
+        1,
+    )
 
 
 class _Product(torch.autograd.Function):
@@ -95,11 +104,21 @@ def _compiled_product(left: RadialCovariance, right: RadialCovariance, vectors: 
     count = vectors.shape[1]
     padded, out = np.zeros((len(right), (count + 3) & -4)), np.empty((len(left), count))
     padded[:, :count] = vectors.detach().numpy()
-    arrays = as_array(left.features), as_array(right.features), np.arange(max(len(left), len(right))), padded, out
+    arrays = (
+        as_array(left.features),
+        as_array(right.features),
+        np.arange(max(len(left), len(right))),
+        padded,
+        out,
+    )
     in_parallel(
         lambda start, stop, state: _product_tiles(left.program, start, stop, *arrays, *state),
         _tile_costs(left, right, count),
-        lambda: (new_work(left.program, left.features.shape[1], _WIDTH), scratch(_DEPTH, _WIDTH), scratch(count, _WIDTH)),
+        lambda: (
+            new_work(left.program, left.features.shape[1], _WIDTH),
+            scratch(_DEPTH, _WIDTH),
+            scratch(count, _WIDTH),
+        ),
     )
     return torch.from_numpy(out)
 
@@ -180,7 +199,9 @@ def _grad_tiles(
             clear(tile_grad, (depth + 3) & -4, width)
             for row in range(0, depth, 4):
                 add_product(tile_grad, vectors_panel, grad_panel, grad.shape[1], 1.0, row, np.int64(0), width)
-            pull_back_block(program, right, rows[j:], depth, width, np.bool_(False), work, tile_grad, right_grad)
+            pull_back_block(
+                program, right, rows[j:], depth, width, np.bool_(False), work, tile_grad, right_grad
+            )
         scatter_panel(work.panel_grad, rows[i:], width, left_grad)
 
 

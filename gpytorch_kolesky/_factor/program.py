@@ -68,7 +68,9 @@ def program_for(terms: tuple[RadialTerm, ...], zeros_are_fixed: bool) -> Program
                     entries.append((weights + place, basis[axes, order], factor * (-1) ** len(second)))
             entry_start.append(len(entries))
         rough_from = GAUSSIAN if math.isinf(term.nu) else math.ceil(term.nu)
-        rows.append((point, weights, weights + len(term.partials), orders, rough_from, first_step, len(steps)))
+        rows.append(
+            (point, weights, weights + len(term.partials), orders, rough_from, first_step, len(steps))
+        )
         basis_size = max(basis_size, len(basis))
     return Program(
         np.array(rows),

@@ -99,7 +99,14 @@ def _clear_sums(panel: ndarray, size: int) -> None:
 
 @compiled
 def _multiply(
-    pattern: Pattern, start: int, stop: int, values: ndarray, vector: ndarray, kind: int, out: ndarray, panel: ndarray
+    pattern: Pattern,
+    start: int,
+    stop: int,
+    values: ndarray,
+    vector: ndarray,
+    kind: int,
+    out: ndarray,
+    panel: ndarray,
 ) -> None:
     for supernode in range(start, stop):
         first, place = pattern.first[supernode], pattern.value_start[supernode]
@@ -109,7 +116,9 @@ def _multiply(
             _gather(pattern, supernode, vector, panel)
         _clear_sums(panel, parents + width)
         for c in range(width):
-            weight = vector[first + c] if kind == PRODUCT else _dot(values, place, parents + c + 1, panel, _AHEAD)
+            weight = (
+                vector[first + c] if kind == PRODUCT else _dot(values, place, parents + c + 1, panel, _AHEAD)
+            )
             if kind == TRANSPOSED_PRODUCT:
                 out[first + c] = weight
             else:
@@ -122,7 +131,9 @@ def _multiply(
 
 
 @compiled
-def _solve_transposed(pattern: Pattern, sequence: ndarray, values: ndarray, x: ndarray, panel: ndarray) -> None:
+def _solve_transposed(
+    pattern: Pattern, sequence: ndarray, values: ndarray, x: ndarray, panel: ndarray
+) -> None:
     for step, supernode in enumerate(sequence):
         first, place = pattern.first[supernode], pattern.value_start[supernode]
         ahead = pattern.value_start[sequence[min(step + 1, len(sequence) - 1)]] - place
@@ -183,7 +194,9 @@ def _sweep_many(pattern: Pattern, sequence: ndarray, values: ndarray, vectors: n
 
 
 @compiled
-def _gather_many(pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, solve: bool) -> None:
+def _gather_many(
+    pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, solve: bool
+) -> None:
     for supernode in supernodes:
         first, place = pattern.first[supernode], pattern.value_start[supernode]
         for column in range(first, pattern.first[supernode + 1]):
@@ -196,12 +209,19 @@ def _gather_many(pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndar
                 known, other = other, known + values[np.uint64(place)] * load(x, row, 0)
                 place += 1
             own, diagonal = load(x, column, 0), values[place]
-            store(out, column, 0, (own - known - other) * (1.0 / diagonal) if solve else known + other + diagonal * own)
+            store(
+                out,
+                column,
+                0,
+                (own - known - other) * (1.0 / diagonal) if solve else known + other + diagonal * own,
+            )
             place += 1
 
 
 @compiled
-def _scatter_many(pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, solve: bool) -> None:
+def _scatter_many(
+    pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, solve: bool
+) -> None:
     for step in range(len(supernodes) - 1, -1, -1):
         supernode = supernodes[step]
         first, place = pattern.first[supernode], pattern.value_start[supernode + 1] - 1
@@ -216,7 +236,9 @@ def _scatter_many(pattern: Pattern, supernodes: ndarray, values: ndarray, x: nda
             for row in range(column - 1, first - 1, -1):
                 add_to(out, row, 0, values[np.uint64(place)] * weight)
                 place -= 1
-            for parent in range(pattern.parent_start[supernode + 1] - 1, pattern.parent_start[supernode] - 1, -1):
+            for parent in range(
+                pattern.parent_start[supernode + 1] - 1, pattern.parent_start[supernode] - 1, -1
+            ):
                 add_to(out, pattern.parents[np.uint64(parent)], 0, values[np.uint64(place)] * weight)
                 place -= 1
 
@@ -233,7 +255,9 @@ def sampled_outer(pattern: Pattern, by_row: ndarray, by_column: ndarray) -> ndar
 
 
 @compiled
-def _sampled_outer(pattern: Pattern, start: int, stop: int, by_row: ndarray, by_column: ndarray, out: ndarray) -> None:
+def _sampled_outer(
+    pattern: Pattern, start: int, stop: int, by_row: ndarray, by_column: ndarray, out: ndarray
+) -> None:
     for supernode in range(start, stop):
         first, place = pattern.first[supernode], pattern.value_start[supernode]
         parent_start = pattern.parent_start[supernode]

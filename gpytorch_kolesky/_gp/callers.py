@@ -35,7 +35,9 @@ def _callers(*names: str, depth: int) -> Iterator[Any]:
 def optimizer_call() -> FrameType | None:
     """The outermost running call of an optimizer that evaluates the loss itself, such as L-BFGS."""
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
-    return next((f for f in reversed(frames) if f.f_globals.get("__name__", "").startswith(_OPTIMIZERS)), None)
+    return next(
+        (f for f in reversed(frames) if f.f_globals.get("__name__", "").startswith(_OPTIMIZERS)), None
+    )
 
 
 def enclosing_kernel(wrapper: Kernel) -> Kernel | None:

@@ -84,7 +84,9 @@ class Conditioning:
         while True:
             can_widen = can_widen and self.precondition.level < len(_PATIENCE)
             limit = _PATIENCE[self.precondition.level] if can_widen else _ITERATION_LIMIT
-            iterates = pcg(self.multiply, self.precondition, rhs, tolerance=tolerance, limit=limit, start=start)
+            iterates = pcg(
+                self.multiply, self.precondition, rhs, tolerance=tolerance, limit=limit, start=start
+            )
             history = history[:-1] + iterates.history
             if iterates.converged or not can_widen or not math.isfinite(iterates.residual):
                 return iterates._replace(history=history)
@@ -99,13 +101,17 @@ class Conditioning:
         def solve(vectors: Tensor) -> Tensor:
             return reported(self.iterate(vectors, tolerance), tolerance, self.remedy).solution
 
-        has_grad = self.noise.requires_grad or any(factor.values.requires_grad for factor in self.prior.factors)
+        has_grad = self.noise.requires_grad or any(
+            factor.values.requires_grad for factor in self.prior.factors
+        )
         return differentiable_solve(solve, self.multiply, rhs, matrix_has_grad=has_grad)
 
     def error_of(self, white: Tensor, white_noise: Tensor, tolerance: float) -> Tensor:
         """z minus its estimate, for these standard normal draws: a draw from the centred posterior."""
         latent = self.prior.apply(white, TRANSPOSED_SOLVE)
-        return latent - self.latent(self.weights(self.measure(latent) + self.noise.sqrt() * white_noise, tolerance))
+        return latent - self.latent(
+            self.weights(self.measure(latent) + self.noise.sqrt() * white_noise, tolerance)
+        )
 
     def error_root(self, functionals: Tensor, tolerance: float) -> Tensor:
         """The transpose of `error_of`: R, where RᵀR is the posterior covariance of functionalsᵀz.
@@ -114,7 +120,9 @@ class Conditioning:
         the square of the solve's.
         """
         weights = self.weights(self.measure(self.prior.covariance(functionals)), tolerance)
-        return torch.cat([self.prior.apply(functionals - self.spread(weights), SOLVE), -self.noise.sqrt() * weights])
+        return torch.cat(
+            [self.prior.apply(functionals - self.spread(weights), SOLVE), -self.noise.sqrt() * weights]
+        )
 
 
 def reported(iterates: Iterates, tolerance: float, remedy: str) -> Iterates:

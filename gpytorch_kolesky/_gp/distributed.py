@@ -18,8 +18,8 @@ class Ranks:
     def __init__(self, group: Any = None) -> None:
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(
-                f"process_group must be a torch.distributed group that this rank belongs to, but got {group!r}. "
-                "Call init_process_group first, then pass torch.distributed.group.WORLD."
+                "process_group must be a torch.distributed group that this rank belongs to, but got "
+                f"{group!r}. Call init_process_group first, then pass torch.distributed.group.WORLD."
             )
         self.group = group
         self.count, self.own = (1, 0) if group is None else (group.size(), group.rank())
@@ -43,15 +43,19 @@ class Ranks:
         for tensor in others:
             flat = tensor.detach().flatten().double().nan_to_num()
             weights = torch.arange(1, len(flat) + 1, dtype=flat.dtype, device=flat.device).sin() + 2
-            summary += [float(flat @ weights), 64 * torch.finfo(tensor.dtype).eps * float(flat.abs() @ weights)]
+            summary += [
+                float(flat @ weights),
+                64 * torch.finfo(tensor.dtype).eps * float(flat.abs() @ weights),
+            ]
         values, slack = torch.tensor(summary, dtype=torch.float64, device=x.device).reshape(-1, 2).T
         extremes = torch.stack([values, -values, slack])
         dist.all_reduce(extremes, dist.ReduceOp.MAX, self.group)
         if (differs := extremes[0] + extremes[1] > extremes[2]).any():
             what = "points" if differs[0] else "targets, noise or hyperparameters"
             raise ValueError(
-                f"The ranks were given different data: their {what} differ. Every rank needs the same data, in "
-                "the same order, and the same seed for anything random; the kernel shares out the work itself."
+                f"The ranks were given different data: their {what} differ. Every rank needs the same data, "
+                "in the same order, and the same seed for anything random; the kernel shares out the work "
+                "itself."
             )
 
     def shared(self, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -90,7 +94,9 @@ class _Shared(torch.autograd.Function):
         flat = torch.cat([grad.flatten().double() for grad in grads])
         dist.all_reduce(flat, group=ctx.group)
         parts = flat.split([grad.numel() for grad in grads])
-        return None, *(part.reshape(grad.shape).to(grad.dtype) for part, grad in zip(parts, grads, strict=True))
+        return None, *(
+            part.reshape(grad.shape).to(grad.dtype) for part, grad in zip(parts, grads, strict=True)
+        )
 
 
 class _Summed(torch.autograd.Function):

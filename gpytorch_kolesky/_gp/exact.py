@@ -77,7 +77,7 @@ class ExactSystem:
         probes = self._probes() if logdet else vectors[:, :0].detach()
         count, preconditioner = vectors.shape[1], self.preconditioner
         iterates = self._iterate(torch.cat([vectors.detach(), probes], 1), self._quadratic_tolerance)
-        solved, solved_probes = iterates.solution.tensor_split([count], 1)
+        solved = iterates.solution[:, :count]
         quadratic = (solved * (2 * vectors - vectors.detach())).sum(0)
         estimate = _logdet_ratio(iterates, count) if logdet else None
         if estimate is not None and preconditioner is not None:
@@ -99,7 +99,9 @@ class ExactSystem:
     def _probes(self) -> Tensor:
         """The same random signs every time, so that the estimate is a smooth function of the parameters."""
         extra = 0 if self.preconditioner is None else self.preconditioner.low_rank.shape[1]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.problem.rows) + extra, options.probe_count()))
+        signs = np.random.default_rng(0).choice(
+            [-1.0, 1.0], (len(self.problem.rows) + extra, options.probe_count())
+        )
         white = torch.as_tensor(signs, device=self.problem.noise.device)
         return white if self.preconditioner is None else self.preconditioner.colour(white)
 

@@ -17,19 +17,28 @@ from .noisy_matrix import NoisyKernelMatrix
 def preconditioner_hook(matrix: NoisyKernelMatrix) -> tuple[Any, LinearOperator | None, Tensor | None]:
     """P⁻¹ as a function, P, and log det P; or three Nones where there is no P of that form."""
     distinct, batch = matrix._distinct(), matrix.batch_shape
-    parts = {member: matrix.system(member, *matrix.tensors_of(member)).preconditioner for member in np.ndindex(*distinct)}
+    parts = {
+        member: matrix.system(member, *matrix.tensors_of(member)).preconditioner
+        for member in np.ndindex(*distinct)
+    }
     if None in parts.values() or matrix.noise.shape[-1] > 1:
         return None, None, None
 
     def stacked(tensors: list[Tensor]) -> Tensor:
-        return torch.stack(tensors).reshape((*distinct, *tensors[0].shape)).expand((*batch, *tensors[0].shape))
+        return (
+            torch.stack(tensors).reshape((*distinct, *tensors[0].shape)).expand((*batch, *tensors[0].shape))
+        )
 
     def solve(vectors: Tensor) -> Tensor:
         columns = vectors[:, None] if vectors.dim() == 1 else vectors
-        solved = map_columns(distinct, batch, columns, lambda member, own: parts[member].solve(own)).to(vectors.dtype)
+        solved = map_columns(distinct, batch, columns, lambda member, own: parts[member].solve(own)).to(
+            vectors.dtype
+        )
         return solved[..., 0] if vectors.dim() == 1 else solved
 
-    factor = InverseCholeskyLinearOperator.of([part.factor for part in parts.values()], distinct, matrix.dtype)
+    factor = InverseCholeskyLinearOperator.of(
+        [part.factor for part in parts.values()], distinct, matrix.dtype
+    )
     sparse = VecchiaLinearOperator(factor._expand_batch(batch), dtype=matrix.dtype)
     low_rank = RootLinearOperator(stacked([part.low_rank for part in parts.values()]).to(matrix.dtype))
     logdet = stacked([part.logdet() for part in parts.values()]).to(matrix.dtype)

@@ -78,7 +78,9 @@ class Interpolator:
     So a point's result never depends on which other points are asked for.
     """
 
-    def __init__(self, covariance: Covariance, points: ndarray, noise: Tensor | None, near: int, coarse: int) -> None:
+    def __init__(
+        self, covariance: Covariance, points: ndarray, noise: Tensor | None, near: int, coarse: int
+    ) -> None:
         self.covariance, self.near, self.coarse = covariance, near, coarse
         self.noise = covariance.tensors[0].new_zeros(len(covariance)) if noise is None else noise
         examples, point_of_row = distinct_rows(points)
@@ -106,7 +108,9 @@ class Interpolator:
         for level in range(1, _COARSE_LEVELS + 1 if self.coarse else 0):
             if (before := total // _COARSENING**level) < 1:
                 break
-            found, reach = nearest(self.tree, points, self.coarse, ranks=self._ranks, before=before, beyond=reach)
+            found, reach = nearest(
+                self.tree, points, self.coarse, ranks=self._ranks, before=before, beyond=reach
+            )
             levels.append(found)
             if np.isinf(reach).all():
                 break
@@ -140,7 +144,9 @@ class Interpolator:
         parents, starts = np.empty(counts.sum(), np.int64), offsets(counts)[:-1]
         parents[ranges(starts, latent_counts)] = latent_parents
         first_rows = len(used) + outputs * (found[is_new] - len(self.tree.points))
-        parents[ranges(starts + latent_counts, counts - latent_counts)] = (first_rows[:, None] + np.arange(outputs)).ravel()
+        parents[ranges(starts + latent_counts, counts - latent_counts)] = (
+            first_rows[:, None] + np.arange(outputs)
+        ).ravel()
         return self._appended(query, used, parents, counts, sequence)
 
     def _appended(
@@ -148,8 +154,12 @@ class Interpolator:
     ) -> Interpolation:
         pattern = pack(len(used) + query.outputs * np.arange(len(counts) + 1), counts, parents)
         joint = self.covariance.take(used).followed_by(query.covariance)
-        noise = torch.cat([self.noise[index_on(used, self.noise.device)], self.noise.new_zeros(len(query.covariance))])
-        return Interpolation(used, joint, noise, Columns(pattern, kl_columns(joint, pattern, noise), sequence))
+        noise = torch.cat(
+            [self.noise[index_on(used, self.noise.device)], self.noise.new_zeros(len(query.covariance))]
+        )
+        return Interpolation(
+            used, joint, noise, Columns(pattern, kl_columns(joint, pattern, noise), sequence)
+        )
 
 
 def _renumbered(rows: ndarray, total: int) -> tuple[ndarray, ndarray]:

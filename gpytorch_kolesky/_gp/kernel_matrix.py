@@ -25,7 +25,15 @@ class KernelMatrix(MemberwiseOperator):
     """scale · kernel(x1, x2). `members` says which member of the kernel's batch each of ours uses."""
 
     def __init__(
-        self, x1: Tensor, x2: Tensor, scale: Tensor, members: Tensor, *, wrapper: Any, dtype: torch.dtype, **parameters: Tensor
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        scale: Tensor,
+        members: Tensor,
+        *,
+        wrapper: Any,
+        dtype: torch.dtype,
+        **parameters: Tensor,
     ) -> None:
         super().__init__(x1, x2, scale, members, wrapper=wrapper, dtype=dtype, **parameters)
         self.x1, self.x2, self.scale, self.members, self.wrapper = x1, x2, scale, members, wrapper
@@ -39,7 +47,9 @@ class KernelMatrix(MemberwiseOperator):
         members = torch.arange(kernel.batch_shape.numel(), device=x1.device).reshape(kernel.batch_shape)
         scale = torch.ones((), dtype=torch.float64, device=x1.device)
         parameters = {f"parameter_{i:06}": parameter for i, parameter in enumerate(kernel.parameters())}
-        return cls(x1, x2, scale.expand(batch), members.expand(batch), wrapper=wrapper, dtype=dtype, **parameters)
+        return cls(
+            x1, x2, scale.expand(batch), members.expand(batch), wrapper=wrapper, dtype=dtype, **parameters
+        )
 
     def tensors_of(self, member: Member) -> tuple[Tensor, ...]:
         """A member's first points, its scale, and the kernel's parameters."""
@@ -91,11 +101,15 @@ class KernelMatrix(MemberwiseOperator):
     def _diagonal(self) -> Tensor:
         if not self.is_gram:
             return super()._diagonal()
-        return self._by_member(lambda m: self.maker(m, *self.tensors_of(m)).variance(pick(self.x1, m, 2))).contiguous()
+        return self._by_member(
+            lambda m: self.maker(m, *self.tensors_of(m)).variance(pick(self.x1, m, 2))
+        ).contiguous()
 
     @property
     def is_gram(self) -> bool:
-        return torch.equal(self.x1.isnan(), self.x2.isnan()) and torch.equal(self.x1.nan_to_num(), self.x2.nan_to_num())
+        return torch.equal(self.x1.isnan(), self.x2.isnan()) and torch.equal(
+            self.x1.nan_to_num(), self.x2.nan_to_num()
+        )
 
     def evaluate_kernel(self) -> LinearOperator:
         return self
@@ -107,7 +121,7 @@ class KernelMatrix(MemberwiseOperator):
         return self._replaced(self.x1, self.x2, (distinct * other).expand(self.batch_shape), self.members)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
-        if other.shape[-2:] == (1, 1) and not self.shape[-2:].numel() == 1:  # a batch of scale factors
+        if other.shape[-2:] == (1, 1) and self.shape[-2:] != (1, 1):  # a batch of scale factors
             batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
             return self._expand_batch(batch)._mul_constant(other.to_dense()[..., 0, 0])
         self.wrapper._warn_misplaced("a product")
@@ -118,7 +132,11 @@ class KernelMatrix(MemberwiseOperator):
             blocks = noise_blocks(other, self.shape[-1] // self.x1.shape[-2])
             if blocks is not None:
                 return NoisyKernelMatrix.of(self, blocks)
-        if isinstance(other, LinearOperator) and not isinstance(other, ZeroLinearOperator) and self.wrapper.training:
+        if (
+            isinstance(other, LinearOperator)
+            and not isinstance(other, ZeroLinearOperator)
+            and self.wrapper.training
+        ):
             self.wrapper._warn_misplaced("a sum")
         return super().__add__(other)
 
@@ -146,7 +164,9 @@ class LazyKernelMatrix(LazyEvaluatedKernelTensor):
     def evaluate_kernel(self) -> LinearOperator:
         # The base class flips a global setting here, which other threads would see.
         with torch.set_grad_enabled(self._is_grad_enabled):
-            matrix = self.kernel.forward(self.x1, self.x2, last_dim_is_batch=self.last_dim_is_batch, **self.params)
+            matrix = self.kernel.forward(
+                self.x1, self.x2, last_dim_is_batch=self.last_dim_is_batch, **self.params
+            )
         return to_linear_operator(matrix)
 
     def __add__(self, other: Any) -> LinearOperator:

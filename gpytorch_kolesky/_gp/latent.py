@@ -42,7 +42,9 @@ def latent_rows(maker: RowMaker, observed: Latent, x: Tensor) -> Latent:
     if len(gaps):
         beside, moves = examples[beside], np.zeros((len(gaps), len(maker.metric)))
         moves[:, maker.metric > 0] = (gaps - points[beside]) / maker.metric[maker.metric > 0]
-        inputs = x[index_on(beside, x.device)].detach() + torch.as_tensor(moves[:, : x.shape[1]], device=x.device)
+        inputs = x[index_on(beside, x.device)].detach() + torch.as_tensor(
+            moves[:, : x.shape[1]], device=x.device
+        )
         values = maker.values_at(inputs) or maker.covariance(inputs)
         latent = latent.with_values(values, np.repeat(gaps, len(values) // len(gaps), 0))
     return latent
@@ -59,7 +61,10 @@ def _gap_points(points: ndarray) -> tuple[ndarray, ndarray]:
     sides = np.sort(extents[extents > 0])[::-1]
     spacing = np.max((np.cumprod(sides) / (len(points) / 2)) ** (1 / np.arange(1, len(sides) + 1)))
     counts = np.maximum(np.round(extents / spacing), 1)
-    axes = [low + (np.arange(n) + 0.5) * extent / n for low, extent, n in zip(points.min(0), extents, counts, strict=True)]
+    axes = [
+        low + (np.arange(n) + 0.5) * extent / n
+        for low, extent, n in zip(points.min(0), extents, counts, strict=True)
+    ]
     lattice = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
     tree = build_tree(points)
     found, squared = nearest(tree, lattice, 1)

@@ -38,7 +38,8 @@ def noise_blocks(noise: LinearOperator, outputs: int) -> Tensor | None:
 def require_targets(targets: Tensor) -> None:
     if not torch.isfinite(targets).all():
         raise ValueError(
-            "The targets or the mean hold NaN or infinite values. To leave NaN targets out, train and predict "
+            "The targets or the mean hold NaN or infinite values. To leave NaN targets out, train and "
+            "predict "
             'inside `with gpytorch.settings.observation_nan_policy("mask"):`.'
         )
 
@@ -46,7 +47,9 @@ def require_targets(targets: Tensor) -> None:
 class NoisyKernelMatrix(DefiniteOperator):
     """Products and entries are exact. Solves and the log-determinant are the wrapper's."""
 
-    def __init__(self, kernel: Any, noise: Tensor, *, dtype: torch.dtype, observed: np.ndarray | None = None) -> None:
+    def __init__(
+        self, kernel: Any, noise: Tensor, *, dtype: torch.dtype, observed: np.ndarray | None = None
+    ) -> None:
         super().__init__(kernel, noise, dtype=dtype, observed=observed)
         self.kernel, self.noise, self.observed = kernel, noise, observed
 
@@ -63,7 +66,9 @@ class NoisyKernelMatrix(DefiniteOperator):
     def tensors_of(self, member: Member) -> tuple[Tensor, ...]:
         return pick(self.noise, member, 3), *self.kernel.tensors_of(member)
 
-    def system(self, member: Member, noise: Tensor, x: Tensor, *others: Tensor, targets: Tensor | None = None) -> Any:
+    def system(
+        self, member: Member, noise: Tensor, x: Tensor, *others: Tensor, targets: Tensor | None = None
+    ) -> Any:
         """The wrapper's solver for a member, from tensors as `tensors_of` lists them."""
         require_noise(noise.diagonal(dim1=-2, dim2=-1))
         problem = Problem(self.kernel.maker(member, x, *others), x, noise, self.observed, member)
@@ -76,7 +81,9 @@ class NoisyKernelMatrix(DefiniteOperator):
         system = self.system(member, *self.tensors_of(member))
         return system.problem.whiten(system.solve(system.problem.whiten(vectors)), transposed=True)
 
-    def _quadratic_and_logdet(self, member: Member, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor | None]:
+    def _quadratic_and_logdet(
+        self, member: Member, vectors: Tensor, logdet: bool
+    ) -> tuple[Tensor, Tensor | None]:
         ranks, (noise, x, *others) = self.kernel.wrapper._ranks, self.tensors_of(member)
         ranks.require_same(x, vectors, noise, *others)
         vectors, *tensors = ranks.shared(vectors, noise, x, *others)
@@ -84,7 +91,9 @@ class NoisyKernelMatrix(DefiniteOperator):
         quadratic, share = system.quadratic_and_logdet(system.problem.whiten(vectors), logdet)
         if share is None:
             return quadratic, None
-        whole = ranks.summed(torch.cat([quadratic, (share + system.problem.whitening_logdet() / ranks.count)[None]]))
+        whole = ranks.summed(
+            torch.cat([quadratic, (share + system.problem.whitening_logdet() / ranks.count)[None]])
+        )
         return whole[:-1], whole[-1]
 
     def _preconditioner(self) -> tuple[Any, Any, Any]:
@@ -142,7 +151,10 @@ class NoisyKernelMatrix(DefiniteOperator):
     def __add__(self, other: Any) -> LinearOperator:
         if not isinstance(other, DiagLinearOperator) or self.observed is not None:
             return super().__add__(other)
-        return self.of(self.kernel, self.noise + torch.diag_embed(other.diagonal().unflatten(-1, self.noise.shape[-3:-1])))
+        return self.of(
+            self.kernel,
+            self.noise + torch.diag_embed(other.diagonal().unflatten(-1, self.noise.shape[-3:-1])),
+        )
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + DiagLinearOperator(diag.expand(torch.broadcast_shapes(diag.shape, self.shape[-1:])))

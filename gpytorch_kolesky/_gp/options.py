@@ -25,7 +25,9 @@ def probe_count() -> int:
 
 def preconditioner_rank(rank: int | None, rows: int) -> int | None:
     """None for no preconditioner at all."""
-    if settings.max_preconditioner_size.value() == 0 or rows < _unless_default(settings.min_preconditioning_size, 2000, 0):
+    if settings.max_preconditioner_size.value() == 0 or rows < _unless_default(
+        settings.min_preconditioning_size, 2000, 0
+    ):
         return None
     return _unless_default(settings.max_preconditioner_size, 15, 100) if rank is None else rank
 

@@ -42,7 +42,9 @@ def _drift(old: _Geometry, new: _Geometry) -> float:
         # An axis that is too short to affect any neighbour may go on shrinking.
         before, after = (np.maximum(each, each.max() / len(old.x))[varies] for each in extents)
         return float(np.ptp(np.log(after / before))) if varies.any() else 0.0
-    before, after = (torch.cdist(*2 * [torch.from_numpy(points - points.mean(0))]).numpy() for points in (a, b))
+    before, after = (
+        torch.cdist(*2 * [torch.from_numpy(points - points.mean(0))]).numpy() for points in (a, b)
+    )
     near = np.argsort(np.minimum(before / (before.max() or 1), after / (after.max() or 1)), 1)[:, 1:5]
     before, after = (np.take_along_axis(each, near, 1) + 1e-6 * (each.max() or 1) for each in (before, after))
     return float(np.ptp(np.quantile(np.log(after / before), [0.1, 0.9]))) if near.size else 0.0
@@ -92,7 +94,9 @@ class PlanCache(Generic[Made]):
 
     def get(self, kernel: Kernel, problem: Problem, make: Callable[[], Made]) -> Made:
         own = list(kernel.parameters())
-        parameters = torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *(p.detach().flatten().cpu() for p in own)])
+        parameters = torch.cat(
+            [torch.zeros(0, dtype=torch.float64, device="cpu"), *(p.detach().flatten().cpu() for p in own)]
+        )
         # Optimizers change parameters in place, which counts as a version; GPyTorch's setters do not.
         versions = [0 if p.is_inference() else p._version for p in own]
         entry, x, is_learned = self._entries.get(problem.key), problem.x.detach(), problem.x.requires_grad

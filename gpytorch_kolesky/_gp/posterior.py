@@ -39,7 +39,9 @@ def interpolate(interpolator: Interpolator, latent: Tensor, query: Query) -> Ten
 class Uncertainty:
     """The posterior covariance of one field: that of its latent rows, interpolated, plus the remainder's."""
 
-    def __init__(self, conditioning: Conditioning, interpolator: Interpolator, tolerance: float, field: int = 0) -> None:
+    def __init__(
+        self, conditioning: Conditioning, interpolator: Interpolator, tolerance: float, field: int = 0
+    ) -> None:
         self.conditioning, self.interpolator, self.tolerance = conditioning, interpolator, tolerance
         self._own = slice(*conditioning.prior.starts[field : field + 2])
         self._latents, self._measurements = conditioning.prior.starts[-1], len(conditioning.noise)
@@ -56,8 +58,12 @@ class Uncertainty:
         def compute(part: Query) -> Tensor:
             interpolation = self.interpolator.at(part)
             if is_exact:
-                identity = torch.eye(len(part.covariance), dtype=torch.float64, device=self.conditioning.noise.device)
-                roots = (self._root(interpolation, units).T for units in identity.split(self._columns_at_once, 1))
+                identity = torch.eye(
+                    len(part.covariance), dtype=torch.float64, device=self.conditioning.noise.device
+                )
+                roots = (
+                    self._root(interpolation, units).T for units in identity.split(self._columns_at_once, 1)
+                )
                 latent = torch.cat([root.square().sum(1) for root in roots])
             else:
                 latent = sum(interpolation.of(errors).square().sum(1) for errors in self._probes)
@@ -76,7 +82,9 @@ class Uncertainty:
             contrast = torch.cat([-interpolation.transposed(columns), columns])
             joint = kernel_product(interpolation.joint, interpolation.joint, contrast)
             joint = joint + interpolation.noise[:, None] * contrast
-            latent = errors[self._own].index_add(0, index_on(interpolation.used, joint.device), joint[:used], alpha=-1)
+            latent = errors[self._own].index_add(
+                0, index_on(interpolation.used, joint.device), joint[:used], alpha=-1
+            )
             return joint[used:] + interpolation.of(latent)
 
         return torch.cat([multiply(columns) for columns in vectors.split(self._columns_at_once, 1)], 1)
@@ -112,9 +120,13 @@ class Uncertainty:
         cross terms that make the error are between far rows, where they are small.
         """
         conditioning, count = self.conditioning, self._probe_count
-        require_memory(8 * count * self._latents, "The variance at this many points", "Ask for fewer than 128 at once.")
+        require_memory(
+            8 * count * self._latents, "The variance at this many points", "Ask for fewer than 128 at once."
+        )
         device, prior = conditioning.noise.device, conditioning.prior
-        slots = np.concatenate([start + f.plan.slots for start, f in zip(prior.starts, prior.factors, strict=False)])
+        slots = np.concatenate(
+            [start + f.plan.slots for start, f in zip(prior.starts, prior.factors, strict=False)]
+        )
         places = index_on(slots, device).double()[:, None]
         # A measurement lies where the latent rows that it reads lie.
         weights = conditioning.measure(torch.ones_like(places)).detach()
@@ -122,7 +134,9 @@ class Uncertainty:
         noisy = conditioning.noise[:, 0] > 0
         shared = count // 2 if noisy.any() else count
         noisy_ranks = torch.where(noisy, measured, torch.inf).argsort().argsort()
-        probe_of = torch.cat([index_on(slots, device) % shared, shared + noisy_ranks % max(count - shared, 1)])
+        probe_of = torch.cat(
+            [index_on(slots, device) % shared, shared + noisy_ranks % max(count - shared, 1)]
+        )
         signs = torch.as_tensor(np.random.default_rng(0).choice([-1.0, 1.0], len(probe_of)), device=device)
         probes = []
         with progress_bar(count, "Posterior probes", " solves") as bar, torch.inference_mode(False):

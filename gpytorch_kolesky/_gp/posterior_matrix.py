@@ -22,7 +22,9 @@ _ROWS_AT_ONCE = 64  # of small covariances that are computed together
 class PosteriorCovariance(DefiniteOperator):
     """At the points x, (..., m, d), plus diag(noise). `numbers` picks each member's posterior."""
 
-    def __init__(self, x: Tensor, noise: Tensor, numbers: Tensor, *, posteriors: tuple[Any, ...], dtype: torch.dtype) -> None:
+    def __init__(
+        self, x: Tensor, noise: Tensor, numbers: Tensor, *, posteriors: tuple[Any, ...], dtype: torch.dtype
+    ) -> None:
         super().__init__(x, noise, numbers, posteriors=posteriors, dtype=dtype)
         self._x, self._noise, self._numbers, self._posteriors = x, noise, numbers, posteriors
 
@@ -32,7 +34,9 @@ class PosteriorCovariance(DefiniteOperator):
         x = self._x[tuple(slice(size) for size in needed)]
 
         def of_group(member: Member, positions: np.ndarray) -> Tensor:
-            return compute(self._posteriors[number_at(self._numbers, member)], at_positions(x, 2, needed, positions))
+            return compute(
+                self._posteriors[number_at(self._numbers, member)], at_positions(x, 2, needed, positions)
+            )
 
         return map_groups(distinct_shape((self._numbers, 0)), needed, of_group)
 
@@ -40,7 +44,9 @@ class PosteriorCovariance(DefiniteOperator):
     def _variances(self) -> Tensor:
         # Cached with its graph, whatever mode the first reader is in.
         with torch.inference_mode(False), torch.enable_grad():
-            return self._by_posterior(lambda posterior, x: posterior.variance(x.flatten(0, 1)).unflatten(0, (len(x), -1)))
+            return self._by_posterior(
+                lambda posterior, x: posterior.variance(x.flatten(0, 1)).unflatten(0, (len(x), -1))
+            )
 
     @functools.cached_property
     def _dense(self) -> Tensor:
@@ -81,7 +87,9 @@ class PosteriorCovariance(DefiniteOperator):
             for member in np.ndindex(*self.batch_shape)
         ]
         latent = torch.stack(samples, 1).reshape(num_samples, *self.shape[:-1])
-        return (latent + self._noise.sqrt() * torch.randn_like(latent) if self._noise.any() else latent).to(self.dtype)
+        return (latent + self._noise.sqrt() * torch.randn_like(latent) if self._noise.any() else latent).to(
+            self.dtype
+        )
 
     def _dense_cholesky(self) -> Tensor:
         return self._root.to(self.dtype)

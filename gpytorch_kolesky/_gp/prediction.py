@@ -23,13 +23,19 @@ class Strategy(DefaultPredictionStrategy):
     """Conditions each distinct member of the training batch once, on all the targets that share it."""
 
     def __init__(
-        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any, root: Any = None, inv_root: Any = None
+        self,
+        train_inputs: Any,
+        train_prior_dist: Any,
+        train_labels: Tensor,
+        likelihood: Any,
+        root: Any = None,
+        inv_root: Any = None,
     ) -> None:
         shape = train_prior_dist.event_shape
         if train_labels.shape[-len(shape) :].numel() != shape.numel():
             raise ValueError(
-                f"The targets have shape {tuple(train_labels.shape)}, but the model's rows need {tuple(shape)}. "
-                "Give one target for each row; a GradKernel has d + 1 rows for each point."
+                f"The targets have shape {tuple(train_labels.shape)}, but the model's rows need "
+                f"{tuple(shape)}. Give one target for each row; a GradKernel has d + 1 rows for each point."
             )
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
         self._conditioned: tuple[Any, _Conditioned] | None = None
@@ -41,7 +47,12 @@ class Strategy(DefaultPredictionStrategy):
         """All that the conditioning depends on and that can change while this strategy lives."""
         modules = self.train_prior_dist.lazy_covariance_matrix.kernel, self.likelihood
         tensors = [tensor for module in modules for tensor in module.parameters()]
-        flags = settings.observation_nan_policy, settings.cg_tolerance, settings.max_cg_iterations, settings.max_cholesky_size
+        flags = (
+            settings.observation_nan_policy,
+            settings.cg_tolerance,
+            settings.max_cg_iterations,
+            settings.max_cholesky_size,
+        )
         return [flag.value() for flag in flags], [(t.device, t.flatten().tolist()) for t in tensors]
 
     def _condition(self, device: torch.device) -> "_Conditioned":
@@ -53,18 +64,22 @@ class Strategy(DefaultPredictionStrategy):
         noisy = noisy.add_jitter(0.0) if isinstance(noisy, KernelMatrix) else noisy
         if not isinstance(noisy, NoisyKernelMatrix):
             raise ValueError(
-                f"{type(self.likelihood).__name__} adds noise that couples different points, or tasks that are "
-                "not interleaved. The wrappers support noise that is independent between points."
+                f"{type(self.likelihood).__name__} adds noise that couples different points, or tasks that "
+                "are not interleaved. The wrappers support noise that is independent between points."
             )
         residuals = (self.train_labels.double() - prior.loc.double()).to(device)
         if settings.observation_nan_policy.value() != "ignore":
             is_seen = ~self.train_labels.isnan().reshape(-1, self.num_train)
             if settings.observation_nan_policy.value() == "fill" and (is_seen != is_seen[0]).any():
-                raise ValueError('The NaN policy "fill" needs the same rows missing in the whole batch here. Use "mask".')
+                raise ValueError(
+                    'The NaN policy "fill" needs the same rows missing in the whole batch here. Use "mask".'
+                )
             noisy, residuals = noisy.masked(*2 * [is_seen.all(0)]), residuals[..., is_seen.all(0)]
         return _Conditioned(noisy if torch.is_grad_enabled() else noisy.detach(), residuals)
 
-    def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, LinearOperator]:
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
+    ) -> tuple[Tensor, LinearOperator]:
         x = test_train_covar.x1
         require_finite(x, "The test points")
         if settings.detach_test_caches.off() and torch.is_grad_enabled():
@@ -83,12 +98,22 @@ class Strategy(DefaultPredictionStrategy):
             return mean, ZeroLinearOperator(*batch, rows, rows, dtype=mean.dtype, device=mean.device)
         numbers = torch.arange(len(conditioned.posteriors), device=x.device).reshape(conditioned.distinct)
         noise = x.new_zeros(()).expand(*batch, rows)
-        return mean, PosteriorCovariance(x, noise, numbers.expand(batch), posteriors=conditioned.posteriors, dtype=mean.dtype)
+        return mean, PosteriorCovariance(
+            x, noise, numbers.expand(batch), posteriors=conditioned.posteriors, dtype=mean.dtype
+        )
 
     def get_fantasy_strategy(
-        self, inputs: Any, targets: Tensor, full_inputs: Any, full_targets: Tensor, full_output: Any, **kwargs: Any
+        self,
+        inputs: Any,
+        targets: Tensor,
+        full_inputs: Any,
+        full_targets: Tensor,
+        full_output: Any,
+        **kwargs: Any,
     ) -> "Strategy":
-        return type(self)(full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
+        return type(self)(
+            full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs)
+        )
 
 
 class _Conditioned:
@@ -108,7 +133,9 @@ class _Conditioned:
     def mean(self, x: Tensor) -> Tensor:
         batch = x.shape[:-2]
         columns = np.broadcast_to(self._columns.reshape(self.batch), batch).ravel()
-        posteriors: Callable[[Member], Any] = dict(zip(np.ndindex(*self.distinct), self.posteriors, strict=True)).get
+        posteriors: Callable[[Member], Any] = dict(
+            zip(np.ndindex(*self.distinct), self.posteriors, strict=True)
+        ).get
 
         def compute(member: Member, positions: np.ndarray) -> Tensor:
             means = posteriors(member).mean(at_positions(x, 2, batch, positions).flatten(0, 1))

@@ -66,12 +66,18 @@ class RowMaker:
         """A maker for which `values_at` works, if the kernel is a `MeasurementKernel`, perhaps scaled."""
         twin = in_float64(self.kernel)
         part, _ = derivative_part(twin, tuple(range(len(self.centre)))) or (None, None)
-        enclosing = [module for module in twin.modules() if isinstance(module, Kernel) and part in list(module.modules())]
+        enclosing = [
+            module
+            for module in twin.modules()
+            if isinstance(module, Kernel) and part in list(module.modules())
+        ]
         is_plain = all(module.active_dims is None and not hasattr(module, "kernels") for module in enclosing)
         if not (isinstance(part, MeasurementKernel) and is_plain):
             return self
         part.operators = (*part.operators, D())
-        return replace(self, kernel=twin, centre=torch.nn.functional.pad(self.centre, (0, 1)), has_value_column=True)
+        return replace(
+            self, kernel=twin, centre=torch.nn.functional.pad(self.centre, (0, 1)), has_value_column=True
+        )
 
     def values_at(self, x: Tensor) -> Covariance | None:
         """The function's own value at each input's point, if the kernel has such rows."""
@@ -79,7 +85,9 @@ class RowMaker:
         if self.has_value_column and part is not None:
             coefficients = x.new_zeros(len(x), len(part.operators))
             coefficients[:, -1] = 1
-            return self.covariance(torch.cat([x[:, : len(self.centre) - len(part.operators)], coefficients], 1))
+            return self.covariance(
+                torch.cat([x[:, : len(self.centre) - len(part.operators)], coefficients], 1)
+            )
         if part is None or isinstance(part, MeasurementKernel):
             return None
         return self.covariance(x).take(np.arange(len(x)) * outputs_per_input(self.kernel, x))
@@ -125,7 +133,9 @@ class Problem:
         is_seen = self._unkeep(blocks.new_ones(len(self.rows), 1)).reshape(len(blocks), -1, 1) > 0
         roots, failures = torch.linalg.cholesky_ex(torch.where(is_seen & is_seen.mT, blocks, identity))
         if failures.any():
-            raise ValueError("The noise between tasks is singular. Give the likelihood has_global_noise=True.")
+            raise ValueError(
+                "The noise between tasks is singular. Give the likelihood has_global_noise=True."
+            )
         return torch.linalg.solve_triangular(roots, identity, upper=False)
 
     def whiten(self, vectors: Tensor, *, transposed: bool = False) -> Tensor:

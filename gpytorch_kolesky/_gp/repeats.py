@@ -31,14 +31,18 @@ class Merged:
         return layout if self._repeats is None else layout.take(self._repeats[0])
 
     def means(self, vectors: Tensor) -> Tensor:
-        return vectors if self._repeats is None else self._sums(self._precisions * vectors) * self.noise[:, None]
+        return (
+            vectors if self._repeats is None else self._sums(self._precisions * vectors) * self.noise[:, None]
+        )
 
     def within(self, vectors: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """What the scatter about the means adds to the quadratic form and to the log-determinant."""
         if self._repeats is None:
             return 0.0, 0.0
         scatter = vectors - self.means(vectors)[self._sets]
-        return (self._precisions * scatter.square()).sum(0), -self._precisions.log().sum() - self.noise.log().sum()
+        return (self._precisions * scatter.square()).sum(
+            0
+        ), -self._precisions.log().sum() - self.noise.log().sum()
 
     def solution(self, vectors: Tensor, merged_solution: Tensor) -> Tensor:
         """K⁻¹·vectors, from the merged rows' solution for the means."""

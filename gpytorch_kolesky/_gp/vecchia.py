@@ -5,24 +5,23 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from .._factor.columns import kl_columns
-from .._factor.covariance import Covariance, index_on
+from .._factor.covariance import index_on
 from .._factor.factor import Columns, Factor
 from .._factor.pcg import LinearMap
 from .._factor.sweeps_compiled import TRANSPOSED_PRODUCT
 from .._sparsity.options import Neighbors, Sparsity, widened
-from .._sparsity.plan import Layout, Plan, distinct_rows, plan_rows
+from .._sparsity.plan import Plan, plan_rows
 from .conditioning import Conditioning, Preconditioner, Prior
 from .distributed import Ranks
 from .interpolation import Interpolator
 from .latent import Latent, latent_rows
 from .posterior import Uncertainty, interpolate
-from .problem import Problem, RowMaker
+from .problem import Problem
 from .repeats import Merged
 
 # This share of the noise stays in the latent rows. It hardly weakens screening, and it keeps the factor
@@ -43,7 +42,9 @@ def arrange(problem: Problem, sparsity: Sparsity) -> Arrangement:
 
 
 class VecchiaSystem:
-    def __init__(self, problem: Problem, arranger: Callable[[], Arrangement], sparsity: Sparsity, ranks: Ranks) -> None:
+    def __init__(
+        self, problem: Problem, arranger: Callable[[], Arrangement], sparsity: Sparsity, ranks: Ranks
+    ) -> None:
         self.problem, self._arranger, self._sparsity, self._ranks = problem, arranger, sparsity, ranks
 
     def solve(self, vectors: Tensor) -> Tensor:
@@ -59,7 +60,9 @@ class VecchiaSystem:
         pattern = plan.pattern.part(*self._ranks.span(plan.pattern.value_start))
         rows = index_on(plan.rows, vectors.device)
         values = kl_columns(merged.covariance.take(plan.rows), pattern, merged.noise.index_select(0, rows))
-        white = Columns(pattern, values, plan.sequence).apply(merged.means(vectors).index_select(0, rows), TRANSPOSED_PRODUCT)
+        white = Columns(pattern, values, plan.sequence).apply(
+            merged.means(vectors).index_select(0, rows), TRANSPOSED_PRODUCT
+        )
         diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
         quadratic, logdet = (term / self._ranks.count for term in merged.within(vectors))
         return quadratic + white.square().sum(0), logdet - 2 * diagonal.log().sum()
@@ -97,8 +100,14 @@ class VecchiaPosterior:
             Preconditioner(noisy_precision),
             _REMEDY,
         )
-        self._latent = self._conditioning.latent(self._conditioning.weights(merged.means(residuals), _MEAN_TOLERANCE))
-        near = sparsity.count if isinstance(sparsity, Neighbors) else max(30, round(4 * min(sparsity.rho, 16) ** 2))
+        self._latent = self._conditioning.latent(
+            self._conditioning.weights(merged.means(residuals), _MEAN_TOLERANCE)
+        )
+        near = (
+            sparsity.count
+            if isinstance(sparsity, Neighbors)
+            else max(30, round(4 * min(sparsity.rho, 16) ** 2))
+        )
         coarse, near = max(1, near // 4), near * (1 if layout.points.shape[1] <= 2 else 2)
         self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, coarse)
 
@@ -107,7 +116,9 @@ class VecchiaPosterior:
         return Uncertainty(self._conditioning, self._interpolator, _VARIANCE_TOLERANCE)
 
     def mean(self, x: Tensor) -> Tensor:
-        return self._ranks.gathered(x, lambda own: interpolate(self._interpolator, self._latent, self._maker.query(own)))
+        return self._ranks.gathered(
+            x, lambda own: interpolate(self._interpolator, self._latent, self._maker.query(own))
+        )
 
     def variance(self, x: Tensor) -> Tensor:
         rows = len(x) * len(self._maker.covariance(x[:1]))

@@ -1,6 +1,7 @@
 """The two kernels that bring the sparse factor to an `ExactGP`."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._factor.factor import Factor
 from .._kernels.matern import result_dtype
 from .._kernels.structure import EnclosingKernel, active_axes, require_kernel
 from .._operators.inverse_cholesky import InverseCholeskyLinearOperator
-from .._sparsity.options import Neighbors, Sparsity, as_sparsity
+from .._sparsity.options import Neighbors, Radius, Sparsity, as_sparsity
 from .._sparsity.plan import Plan, plan_rows
 from . import options
 from .callers import enclosing_kernel, require_matching_targets
@@ -29,6 +30,8 @@ from .plans import PlanCache
 from .prediction import Strategy
 from .problem import Problem
 from .vecchia import VecchiaSystem, arrange
+
+_FULL = Radius(math.inf, aggregation=1e100, k=1)
 
 
 class _Wrapper(EnclosingKernel):
@@ -57,7 +60,9 @@ class _Wrapper(EnclosingKernel):
             return super().__call__(x1, x2, diag=diag, **params)
         first, second = (self._active(x) for x in (x1, x1 if x2 is None else x2))
         if first.shape[-1] != second.shape[-1]:
-            raise ValueError(f"The two sets of points have dimensions {first.shape[-1]} and {second.shape[-1]}.")
+            raise ValueError(
+                f"The two sets of points have dimensions {first.shape[-1]} and {second.shape[-1]}."
+            )
         matrix = LazyKernelMatrix(first, second, kernel=self, **params)
         if self.training and x2 is None:
             require_matching_targets(first.shape[-2], matrix.shape[-1])
@@ -67,7 +72,9 @@ class _Wrapper(EnclosingKernel):
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         return x if self.active_dims is None else x[..., list(active_axes(self, tuple(range(x.shape[-1]))))]
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any) -> Any:
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Any:
         if last_dim_is_batch:
             params["last_dim_is_batch"] = True
         if not diag:
@@ -79,16 +86,18 @@ class _Wrapper(EnclosingKernel):
             self._warn_misplaced(f"a call with {list(params)}" if around is None else type(around).__name__)
         return self.base_kernel.forward(x1, x2, diag=diag, **params)
 
-    def prediction_strategy(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> Strategy:
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Strategy:
         return Strategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
     def _warn_misplaced(self, where: str) -> None:
         if not self._has_warned:
             self._has_warned, name = True, type(self).__name__
             warn(
-                f"{name} is inside {where}, where the sparse factor is lost: GPyTorch's own algebra takes over. "
-                f"Put the wrapper outermost, around the whole kernel, as in {name}(a + b), and return its result "
-                "from the model as it is.",
+                f"{name} is inside {where}, where the sparse factor is lost: GPyTorch's own algebra takes "
+                f"over. Put the wrapper outermost, around the whole kernel, as in {name}(a + b), and return "
+                "its result from the model as it is.",
                 PerformanceWarning,
             )
 
@@ -100,7 +109,9 @@ class _Wrapper(EnclosingKernel):
     def _clear_cache(self) -> None:
         self._plans.release()
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
         self._plans.clear()
         # A checkpoint of the kernel from before it was wrapped loads too.
         own = list(self.base_kernel.state_dict())
@@ -148,15 +159,21 @@ class VecchiaKernel(_Wrapper):
 
     Args:
         kernel: any GPyTorch kernel.
-        sparsity: a larger one is more accurate and slower. The default is `Neighbors(30)`.
+        sparsity: a larger one is more accurate and slower. The default is `Neighbors(30)`, or up to 172
+            points the full pattern, which is then cheaper.
         process_group: a `torch.distributed` group whose ranks, each with the same data, share the work.
     """
 
-    def __init__(self, kernel: Kernel, *, sparsity: Sparsity | None = None, process_group: Any = None) -> None:
+    def __init__(
+        self, kernel: Kernel, *, sparsity: Sparsity | None = None, process_group: Any = None
+    ) -> None:
         super().__init__(kernel, sparsity, process_group)
+        self._is_default = sparsity is None
 
     def _system(self, problem: Problem) -> VecchiaSystem:
-        make = functools.partial(arrange, problem, self._sparsity)
+        # For this few points, one block of them all is less work than a block for each.
+        is_few = self._is_default and len(problem.x) ** 2 <= (Neighbors().count + 1) ** 3
+        make = functools.partial(arrange, problem, _FULL if is_few else self._sparsity)
         arranger = functools.partial(self._plans.get, self.base_kernel, problem, make)
         return VecchiaSystem(problem, arranger, self._sparsity, self._ranks)
 
@@ -172,5 +189,12 @@ class VecchiaKernel(_Wrapper):
         factors, distinct = [], matrix._distinct()
         for member in np.ndindex(*distinct):
             problem = matrix.system(member, *matrix.tensors_of(member)).problem
-            factors.append(Factor.of(problem.covariance, plan_rows(problem.layout(), self._sparsity), problem.noise))
-        return InverseCholeskyLinearOperator.of(factors, distinct, matrix.dtype)._expand_batch(matrix.batch_shape).inverse().mT
+            factors.append(
+                Factor.of(problem.covariance, plan_rows(problem.layout(), self._sparsity), problem.noise)
+            )
+        return (
+            InverseCholeskyLinearOperator.of(factors, distinct, matrix.dtype)
+            ._expand_batch(matrix.batch_shape)
+            .inverse()
+            .mT
+        )

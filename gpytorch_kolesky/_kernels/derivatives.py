@@ -31,7 +31,9 @@ from .structure import (
 Table = dict[tuple[Partial, Partial], Tensor]
 
 
-def mixed_derivatives(kernel: Kernel, x1: Tensor, x2: Tensor, partials: tuple[Partial, ...], diag: bool) -> Table:
+def mixed_derivatives(
+    kernel: Kernel, x1: Tensor, x2: Tensor, partials: tuple[Partial, ...], diag: bool
+) -> Table:
     """[a, b] is ∂ᵃ in x1 and ∂ᵇ in x2 of the kernel: (..., n1, n2), or (..., n) if `diag`, in float64."""
     dim = x1.shape[-1]
     require_axes(partials, dim)
@@ -76,7 +78,9 @@ def _by_autograd(kernel: Kernel, axes: Axes, a: Tensor, b: Tensor, partials: tup
     if order == 0:
         return {((), ()): _values(kernel, axes, a, b, 1e-15)}
     rounding = 1e-6 if order == 1 else 1e-4 if order == 2 else 1e-2
-    _require_smooth_at_zero(kernel, axes, a.detach()[(slice(1),) * (a.dim() - 1 - len(kernel.batch_shape))], partials, rounding)
+    _require_smooth_at_zero(
+        kernel, axes, a.detach()[(slice(1),) * (a.dim() - 1 - len(kernel.batch_shape))], partials, rounding
+    )
     return _differentiated(kernel, axes, a, b, partials, rounding)
 
 

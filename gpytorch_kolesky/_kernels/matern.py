@@ -32,7 +32,9 @@ class MaternKernel(Kernel):
     ) -> Tensor:
         scales = rate(self.nu) / self.lengthscale.double().expand(*self.lengthscale.shape[:-1], x1.shape[-1])
         squares = []
-        for a, b, scale in zip(x1.double().unbind(-1), x2.double().unbind(-1), scales.unbind(-1), strict=True):
+        for a, b, scale in zip(
+            x1.double().unbind(-1), x2.double().unbind(-1), scales.unbind(-1), strict=True
+        ):
             r = (a - b) * scale if diag else (a[..., :, None] - b[..., None, :]) * scale[..., None]
             squares = [*squares, r.square()] if last_dim_is_batch else [sum(squares, r.square())]
         squared = torch.stack(squares, -2 if diag else -3) if last_dim_is_batch else squares[0]

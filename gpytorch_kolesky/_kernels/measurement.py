@@ -38,7 +38,9 @@ class DerivativeKernel(EnclosingKernel):
     def __init__(self, base_kernel: Kernel, partials: tuple[Partial, ...], **kwargs: Any) -> None:
         super().__init__(base_kernel, **kwargs)
         if any(isinstance(module, DerivativeKernel) for module in base_kernel.modules()):
-            raise ValueError("base_kernel already takes derivatives. List all operators in one MeasurementKernel.")
+            raise ValueError(
+                "base_kernel already takes derivatives. List all operators in one MeasurementKernel."
+            )
         require_smoothness(base_kernel, active_axes(base_kernel, _ANY_AXES), partials)
 
 
@@ -135,7 +137,9 @@ class MeasurementMean(Mean):
 
     def __init__(self, base_mean: Mean, operators: Iterable[D]) -> None:
         if not callable(base_mean):
-            raise TypeError(f"base_mean must be a GPyTorch mean, such as ConstantMean(), but got {base_mean!r}.")
+            raise TypeError(
+                f"base_mean must be a GPyTorch mean, such as ConstantMean(), but got {base_mean!r}."
+            )
         super().__init__()
         self.base_mean = base_mean
         self.operators = as_operators(operators)
@@ -145,4 +149,6 @@ class MeasurementMean(Mean):
         # Each member of a batched mean needs points of its own to be differentiated by.
         batch = self.base_mean(points[..., :1, :]).shape[:-1]
         derivatives = differentiate(self.base_mean, points.expand(*batch, *points.shape[-2:]), partials)
-        return (derivatives * weights).sum(-1).to(rows.dtype if rows.is_floating_point() else derivatives.dtype)
+        return (
+            (derivatives * weights).sum(-1).to(rows.dtype if rows.is_floating_point() else derivatives.dtype)
+        )

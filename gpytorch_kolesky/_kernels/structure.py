@@ -37,7 +37,9 @@ def acts_as(kernel: Kernel, kind: type[Kernel]) -> bool:
 
 def require_kernel(kernel: Any, name: str = "kernel") -> None:
     if not isinstance(kernel, Kernel):
-        raise TypeError(f"{name} must be a GPyTorch kernel, such as MaternKernel(nu=2.5), but got {kernel!r}.")
+        raise TypeError(
+            f"{name} must be a GPyTorch kernel, such as MaternKernel(nu=2.5), but got {kernel!r}."
+        )
 
 
 class EnclosingKernel(Kernel):
@@ -58,7 +60,9 @@ class EnclosingKernel(Kernel):
 
     def _around(self, base_kernel: Kernel) -> Kernel:
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _modules={"base_kernel": base_kernel}, _buffers=dict(self._buffers))
+        twin.__dict__.update(
+            self.__dict__, _modules={"base_kernel": base_kernel}, _buffers=dict(self._buffers)
+        )
         twin._batch_shape = torch.Size()
         return twin
 
@@ -93,7 +97,8 @@ def summands(kernel: Kernel, axes: Axes, scale: Tensor | float = 1.0) -> Iterato
     elif not (acts_as(kernel, kernels.AdditiveKernel) or _is_transparent(kernel)):
         if kernel.has_lengthscale and kernel.ard_num_dims not in (None, 1, len(axes)):
             raise ValueError(
-                f"The kernel has ard_num_dims={kernel.ard_num_dims}, but the points have dimension {len(axes)}."
+                f"The kernel has ard_num_dims={kernel.ard_num_dims}, but the points have dimension "
+                f"{len(axes)}."
             )
         yield Summand(scale, kernel, axes)
         return

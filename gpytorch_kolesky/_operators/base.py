@@ -31,7 +31,9 @@ class MemberwiseOperator(LinearOperator):
         if vectors.dim() == 1:
             return self._over_columns(act, vectors[:, None])[..., 0]
         if vectors.shape[-2] != self.shape[-1]:
-            raise ValueError(f"The matrix has {self.shape[-1]} columns, but the vectors have {vectors.shape[-2]} rows.")
+            raise ValueError(
+                f"The matrix has {self.shape[-1]} columns, but the vectors have {vectors.shape[-2]} rows."
+            )
         result = map_columns(self._distinct(), self.batch_shape, vectors, act)
         return result.to(torch.promote_types(self.dtype, vectors.dtype))
 
@@ -40,7 +42,11 @@ class MemberwiseOperator(LinearOperator):
 
     def matmul(self, other: Any) -> Any:
         # Our products are differentiable as they are, and would be computed twice by the base class.
-        return super().matmul(other) if isinstance(other, LinearOperator) else self._over_columns(self._multiply, other)
+        return (
+            super().matmul(other)
+            if isinstance(other, LinearOperator)
+            else self._over_columns(self._multiply, other)
+        )
 
     def _expand_batch(self, batch_shape: Any) -> Self:
         dims = self.batch_dim
@@ -71,7 +77,9 @@ class MemberwiseOperator(LinearOperator):
         for chunk in columns.unique().split(max(8, _ENTRIES_AT_ONCE // size)):
             units = (torch.arange(size, device=self.device)[:, None] == chunk).double()
             is_here = (columns >= chunk[0]) & (columns <= chunk[-1])
-            result[is_here] = self._multiply(member, units)[rows[is_here], torch.searchsorted(chunk, columns[is_here])]
+            result[is_here] = self._multiply(member, units)[
+                rows[is_here], torch.searchsorted(chunk, columns[is_here])
+            ]
         return result
 
     def _require_room_for_dense(self) -> None:

@@ -42,7 +42,9 @@ def at_positions(tensor: Tensor, event_dims: int, full: torch.Size, positions: n
     expanded = tensor.expand((*full, *tensor.shape[tensor.dim() - event_dims :]))
     if not full:
         return expanded[None]
-    return expanded[tuple(torch.as_tensor(i, device=tensor.device) for i in np.unravel_index(positions, full))]
+    return expanded[
+        tuple(torch.as_tensor(i, device=tensor.device) for i in np.unravel_index(positions, full))
+    ]
 
 
 def map_columns(

@@ -83,10 +83,16 @@ def _deferred_factor(matrix: Any) -> Tensor:
     half_logdet = {Tensor.sum: _only_with(lambda: (logdets.pop() if logdets else matrix.logdet()) / 2, -1)}
     logs = _defer(matrix, matrix.shape[:-1], lambda: diagonal.compute().log(), half_logdet)
     diagonal: Any = _defer(
-        matrix, matrix.shape[:-1], lambda: factor.compute().diagonal(0, -2, -1), {Tensor.log: _only_with(lambda: logs)}
+        matrix,
+        matrix.shape[:-1],
+        lambda: factor.compute().diagonal(0, -2, -1),
+        {Tensor.log: _only_with(lambda: logs)},
     )
     flat: Any = _defer(
-        matrix, flat_shape, lambda: factor.compute().reshape(flat_shape), {torch.linalg.solve_triangular: solve}
+        matrix,
+        flat_shape,
+        lambda: factor.compute().reshape(flat_shape),
+        {torch.linalg.solve_triangular: solve},
     )
     shortcuts = {
         Tensor.reshape: _only_with(lambda: flat, -1, size, size),

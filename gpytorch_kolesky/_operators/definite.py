@@ -24,7 +24,9 @@ class DefiniteOperator(MemberwiseOperator):
     def _solve_member(self, member: Member, vectors: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _quadratic_and_logdet(self, member: Member, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor | None]:
+    def _quadratic_and_logdet(
+        self, member: Member, vectors: Tensor, logdet: bool
+    ) -> tuple[Tensor, Tensor | None]:
         """vᵀK⁻¹v for each column, and log det K if asked for."""
         raise NotImplementedError
 
@@ -55,7 +57,9 @@ class DefiniteOperator(MemberwiseOperator):
             logdets.append(result.new_zeros(()) if member_logdet is None else member_logdet)
             return result[None]
 
-        quadratics = self._over_columns(quadratic, vectors[:, None] if vectors.dim() == 1 else vectors)[..., 0, :]
+        quadratics = self._over_columns(quadratic, vectors[:, None] if vectors.dim() == 1 else vectors)[
+            ..., 0, :
+        ]
         joined = torch.stack(logdets).reshape(self._distinct()).expand(self.batch_shape).to(self.dtype)
         return quadratics.sum(-1) if reduce_inv_quad else quadratics, joined
 
@@ -63,7 +67,11 @@ class DefiniteOperator(MemberwiseOperator):
         return settings.fast_computations.log_prob.off()
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        factor = DeferredCholesky(self) if self._defers_cholesky() else TriangularLinearOperator(self._dense_cholesky())
+        factor = (
+            DeferredCholesky(self)
+            if self._defers_cholesky()
+            else TriangularLinearOperator(self._dense_cholesky())
+        )
         return factor.mT if upper else factor
 
     def _dense_cholesky(self) -> Tensor:

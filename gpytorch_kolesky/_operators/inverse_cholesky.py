@@ -10,9 +10,9 @@ from linear_operator import LinearOperator
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._kernels.structure import Member, pick
 from .._factor.factor import TRANSPOSE_OF, Factor
 from .._factor.sweeps_compiled import PRODUCT, SOLVE, TRANSPOSED_PRODUCT, TRANSPOSED_SOLVE
+from .._kernels.structure import Member, pick
 from .._sparsity.plan import Plan
 from .base import MemberwiseOperator, number_at
 from .batches import distinct_shape, map_groups
@@ -32,13 +32,21 @@ class InverseCholeskyLinearOperator(MemberwiseOperator):
     """
 
     def __init__(
-        self, values: Tensor, plan_numbers: Tensor, *, plans: tuple[Plan, ...], dtype: torch.dtype, kind: int = PRODUCT
+        self,
+        values: Tensor,
+        plan_numbers: Tensor,
+        *,
+        plans: tuple[Plan, ...],
+        dtype: torch.dtype,
+        kind: int = PRODUCT,
     ) -> None:
         super().__init__(values, plan_numbers, plans=plans, dtype=dtype, kind=kind)
         self._values, self._plan_numbers, self._plans, self._kind = values, plan_numbers, plans, kind
 
     @classmethod
-    def of(cls, factors: Sequence[Factor], batch: torch.Size, dtype: torch.dtype) -> "InverseCholeskyLinearOperator":
+    def of(
+        cls, factors: Sequence[Factor], batch: torch.Size, dtype: torch.dtype
+    ) -> "InverseCholeskyLinearOperator":
         """From a factor for each member of the batch. Their values are padded to one length."""
         plans = tuple(dict.fromkeys(factor.plan for factor in factors))
         values = [factor.values for factor in factors]
@@ -60,7 +68,9 @@ class InverseCholeskyLinearOperator(MemberwiseOperator):
     def to_scipy(self) -> scipy.sparse.csc_array:
         """A float64 copy, in the caller's order."""
         if self.batch_shape:
-            raise ValueError(f"scipy has no batches, and this has shape {tuple(self.shape)}. Index a member first.")
+            raise ValueError(
+                f"scipy has no batches, and this has shape {tuple(self.shape)}. Index a member first."
+            )
         if self._kind in (SOLVE, TRANSPOSED_SOLVE):
             raise ValueError("The inverse of the factor is not sparse. Convert the factor itself.")
         factor = self._factor(())

@@ -40,7 +40,9 @@ class VecchiaLinearOperator(DefiniteOperator):
             return super().root_decomposition(method)
         return RootLinearOperator(self.factor.inverse().mT)
 
-    def root_inv_decomposition(self, initial_vectors: Any = None, test_vectors: Any = None, method: Any = None) -> LinearOperator:
+    def root_inv_decomposition(
+        self, initial_vectors: Any = None, test_vectors: Any = None, method: Any = None
+    ) -> LinearOperator:
         if method is not None:
             return super().root_inv_decomposition(initial_vectors, test_vectors, method)
         return RootLinearOperator(self.factor)
@@ -57,7 +59,9 @@ class VecchiaLinearOperator(DefiniteOperator):
     def _solve_member(self, member: Member, vectors: Tensor) -> Tensor:
         return self._root._factor(member).precision(vectors)
 
-    def _quadratic_and_logdet(self, member: Member, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor | None]:
+    def _quadratic_and_logdet(
+        self, member: Member, vectors: Tensor, logdet: bool
+    ) -> tuple[Tensor, Tensor | None]:
         factor = self._root._factor(member)
         return factor.whiten(vectors).square().sum(0), factor.logdet() if logdet else None
 

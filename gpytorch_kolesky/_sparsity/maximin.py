@@ -33,7 +33,9 @@ def maximin(x: Any, *, k: int = 1, given: Any = None) -> tuple[Tensor, Tensor]:
     points, k = as_points(x), as_count(k, "k")
     earlier = points[:0] if given is None else as_points(given, "given", allow_empty=True)
     if len(earlier) and earlier.shape[1] != points.shape[1]:
-        raise ValueError(f"x has dimension {points.shape[1]} and given has {earlier.shape[1]}; they must agree.")
+        raise ValueError(
+            f"x has dimension {points.shape[1]} and given has {earlier.shape[1]}; they must agree."
+        )
     array, earlier_array = (p.detach().double().cpu().numpy() for p in (points, earlier))
     canonical = np.lexsort(array.T[::-1])  # ties then break the same way in whatever order the points came
     tree = build_tree(array[canonical])

@@ -69,7 +69,10 @@ class Pattern(NamedTuple):
         parents = self.parents[parent_start[0] : parent_start[-1]]
         value_start = self.value_start[start : stop + 1]
         return Pattern(
-            self.first[start : stop + 1], parent_start - parent_start[0], parents, value_start - value_start[0]
+            self.first[start : stop + 1],
+            parent_start - parent_start[0],
+            parents,
+            value_start - value_start[0],
         )
 
 

@@ -92,13 +92,17 @@ def plan_rows(layout: Layout, sparsity: Sparsity) -> Plan:
     examples, point_of_row = distinct_rows(keys, layout.capacity)
     has_value = np.bincount(point_of_row, layout.is_value) > 0
     stages = ~has_value  # values screen derivatives, so points without one come after
-    points = plan_points(layout.points[examples], stages.astype(np.int64), sparsity, finest_stage=1 if last else None)
+    points = plan_points(
+        layout.points[examples], stages.astype(np.int64), sparsity, finest_stage=1 if last else None
+    )
     values_first = np.argsort(~layout.is_value, kind="stable")
     plan = points.over_rows(point_of_row[values_first])
     return Plan(plan.pattern, values_first[plan.rows], plan.sequence)
 
 
-def plan_points(points: ndarray, stages: ndarray, sparsity: Sparsity, *, finest_stage: int | None = None) -> Plan:
+def plan_points(
+    points: ndarray, stages: ndarray, sparsity: Sparsity, *, finest_stage: int | None = None
+) -> Plan:
     """One row per point. Lower stages come first; `finest_stage` takes the finest lengthscale before it."""
     tree = build_tree(points)
     stages = stages[tree.index]

@@ -36,7 +36,9 @@ def refuse_if_dense(tree: Tree, radius: Radius) -> None:
     _, finest = nearest(tree, sample, min(radius.k + 1, count))
     thinned = tree.points[:: max(1, count // 50_000)]
     reaches = min(radius.rho, _FAR) ** 2 * finest
-    shares = [np.mean(np.square(thinned - x).sum(1) <= reach) for x, reach in zip(sample, reaches, strict=True)]
+    shares = [
+        np.mean(np.square(thinned - x).sum(1) <= reach) for x, reach in zip(sample, reaches, strict=True)
+    ]
     near = count * float(np.median(shares))
     require_fit(count * near / 2, near)
 
@@ -99,14 +101,22 @@ def _kept(tree: Tree, reach: ndarray, i: int, j: int) -> bool:
 
 @compiled
 def _group(
-    tree: Tree, ranks: Ranks, alike: _Alike, candidates: ndarray, leader_of: ndarray, stack: ndarray, near: ndarray
+    tree: Tree,
+    ranks: Ranks,
+    alike: _Alike,
+    candidates: ndarray,
+    leader_of: ndarray,
+    stack: ndarray,
+    near: ndarray,
 ) -> None:
     for leader in candidates:
         if leader_of[leader] >= 0:
             continue
         leader_of[leader] = leader
         coarsest = alike.aggregation * alike.lengthscales[leader]
-        for place in range(within(tree, ranks, leader, alike.reach[leader], ranks.of_point[leader], stack, near)):
+        for place in range(
+            within(tree, ranks, leader, alike.reach[leader], ranks.of_point[leader], stack, near)
+        ):
             i = near[place]
             is_free = leader_of[i] < 0 and alike.stages[i] == alike.stages[leader]
             if is_free and alike.lengthscales[i] <= coarsest and _kept(tree, alike.reach, i, leader):

@@ -131,7 +131,9 @@ def squared_gap(tree: Tree, node: int, points: ndarray, i: int) -> float:
 
 
 @inner
-def within(tree: Tree, ranks: Ranks, centre: int, radius: float, before: int, stack: ndarray, out: ndarray) -> int:
+def within(
+    tree: Tree, ranks: Ranks, centre: int, radius: float, before: int, stack: ndarray, out: ndarray
+) -> int:
     """List in `out`, in increasing position, the points near point `centre` with rank below `before`."""
     count, depth, limit = 0, 1, radius * radius
     stack[0] = 1
@@ -193,7 +195,14 @@ def nearest(
 
 @compiled
 def _find_nearest(
-    tree: Tree, ranks: Ranks, search: _Search, start: int, stop: int, stack: ndarray, gaps: ndarray, best: ndarray
+    tree: Tree,
+    ranks: Ranks,
+    search: _Search,
+    start: int,
+    stop: int,
+    stack: ndarray,
+    gaps: ndarray,
+    best: ndarray,
 ) -> None:
     queries, last = search.queries, len(best) - 1
     for query in range(start, stop):

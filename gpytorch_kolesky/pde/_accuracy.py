@@ -36,9 +36,10 @@ class Estimate(NamedTuple):
 def warn_unresolved(estimate: Estimate, when: str = "") -> None:
     warn(
         f"The solution is not resolved{when}: it breaks the equation between the points, most of all near "
-        f"{describe(estimate.where)}. Its relative error is roughly {estimate.error:.0e}. Use more points or, if "
-        "you chose the kernel, a longer lengthscale. At a re-entrant corner or a jump in the data the solution "
-        "is singular, and more points help little: round the corner off, or subtract the singularity."
+        f"{describe(estimate.where)}. Its relative error is roughly {estimate.error:.0e}. Use more points "
+        "or, if you chose the kernel, a longer lengthscale. At a re-entrant corner or a jump in the data the "
+        "solution is singular, and more points help little: round the corner off, or subtract the "
+        "singularity."
     )
 
 
@@ -110,7 +111,9 @@ def _solved_estimate(outcome: Outcome, negligible: float) -> Estimate:
     rhs = step.of_equations(source)
     tolerance = min(0.1, 0.1 * negligible * space.amplitude(outcome.latent) / (step.norm(rhs) or 1.0))
     iterates = step.conditioning.iterate(rhs, max(tolerance, 1e-8))
-    errors, values = (space.values_of(each) for each in (step.conditioning.latent(iterates.solution), outcome.latent))
+    errors, values = (
+        space.values_of(each) for each in (step.conditioning.latent(iterates.solution), outcome.latent)
+    )
     # A field without data of its own is an unknown coefficient, whose error its variance tells.
     readings = zip(pieces.equations.blocks, pieces.equations.collocation.readings, strict=True)
     fields = {r.field for block, own in readings if block.stage != INSIDE for r in own} or range(len(values))
@@ -129,7 +132,9 @@ def _neighbour_count(space: Space) -> int:
 def _around(outcome: Outcome, number: int, chosen: ndarray, directions: int) -> tuple[Tensor, Tensor]:
     """Residuals (outputs, directions, chosen), and their probes in one list."""
     stride = _neighbour_count(outcome.pieces.equations.space) // directions
-    residuals, probes = zip(*(_between(outcome, number, chosen, stride * i) for i in range(directions)), strict=True)
+    residuals, probes = zip(
+        *(_between(outcome, number, chosen, stride * i) for i in range(directions)), strict=True
+    )
     return torch.stack(residuals, 1), torch.cat(probes)
 
 
@@ -144,13 +149,17 @@ def _between(outcome: Outcome, number: int, chosen: ndarray, turn: int) -> tuple
     choices = _neighbour_count(space)
     found, _ = nearest(space.tree, space.in_metric(origins), min(choices + 1, len(space.points)))
     choice = (np.random.default_rng(1).integers(choices, size=len(chosen)) + turn) % choices
-    probes = torch.from_numpy((origins + space.points[space.tree.index[found[np.arange(len(chosen)), -1 - choice]]]) / 2)
+    probes = torch.from_numpy(
+        (origins + space.points[space.tree.index[found[np.arange(len(chosen)), -1 - choice]]]) / 2
+    )
 
     readings = equations.collocation.readings[number]
     values = torch.empty(len(readings), len(probes), dtype=torch.float64)
     for field in {reading.field for reading in readings}:
         rows = [row for row, reading in enumerate(readings) if reading.field == field]
-        values[rows] = space.evaluate(field, outcome.latent, probes, [readings[row].operator for row in rows]).T
+        values[rows] = space.evaluate(
+            field, outcome.latent, probes, [readings[row].operator for row in rows]
+        ).T
     try:
         residuals = equations.call(number, values, probes.to(block.x))
     except (RuntimeError, ValueError, IndexError):
@@ -165,6 +174,8 @@ def _smoothly(outcome: Outcome, number: int, probes: Tensor) -> Tensor:
     equations = outcome.pieces.equations
     space, points = equations.space, equations.space.points[equations.collocation.points[number]]
     covariance = space.covariance(torch.from_numpy(points), [(0, ((),), np.ones(1))])
-    interpolator = Interpolator(covariance, space.in_metric(points), None, near=10 * points.shape[1], coarse=0)
+    interpolator = Interpolator(
+        covariance, space.in_metric(points), None, near=10 * points.shape[1], coarse=0
+    )
     query = space.query(0, probes, [D()], ((),))
     return interpolate(interpolator, outcome.evaluation.readings[number].detach().T, query).T

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._gradients import first_order_only, refusing_gradient
-
 from .._errors import warn
+from .._gradients import first_order_only, refusing_gradient
 from .._kernels.autodiff import recording
 from ._equations import Equations, Evaluation, times
 from ._linearized import Linearized
@@ -45,7 +44,10 @@ class _Adjoint:
             part = conditioning.weights(conditioning.measure(smoothed), _TOLERANCE)
             free_part = smoothed - conditioning.latent(part)
             multipliers, free = multipliers + part, free + free_part
-            if not self.feels_curvature or (source * free_part).sum().abs() <= _CURVATURE_TOLERANCE**2 * (grad * free).sum().abs():
+            if (
+                not self.feels_curvature
+                or (source * free_part).sum().abs() <= _CURVATURE_TOLERANCE**2 * (grad * free).sum().abs()
+            ):
                 break
             source = self._curvature(free_part)
         else:

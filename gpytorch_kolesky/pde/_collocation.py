@@ -72,9 +72,16 @@ def collocate(conditions: Sequence[Condition], kernel: Any, sparsity: Any) -> tu
     for number, own_kernel in enumerate(kernels):
         if own_kernel is None:  # `with_default_kernels` sets its lengthscale
             own_kernel = default_kernel(highest, 1.0, 1.0, 1.0)
-        needs = [(r.operator, own) for rs, own in zip(readings, of_block, strict=True) for r in rs if r.field == number]
+        needs = [
+            (r.operator, own)
+            for rs, own in zip(readings, of_block, strict=True)
+            for r in rs
+            if r.field == number
+        ]
         if not needs:
-            raise ValueError(f"No condition reads the field {names[number]!r}. Use it, or leave it out of kernel=.")
+            raise ValueError(
+                f"No condition reads the field {names[number]!r}. Use it, or leave it out of kernel=."
+            )
         field, reader = _latent_rows(frozen(own_kernel), needs, len(points))
         _require_suitable(field, points)
         fields.append(field)
@@ -101,13 +108,17 @@ def _merged_points(blocks: Sequence[Block]) -> tuple[ndarray, list[ndarray]]:
 def _require_suitable(field: Field, points: ndarray) -> None:
     kernel = field.kernel
     if kernel.batch_shape or outputs_per_input(kernel, torch.from_numpy(points[:1])) != 1:
-        raise ValueError("A field's kernel must have no batch shape and one output. For several fields pass a dict.")
+        raise ValueError(
+            "A field's kernel must have no batch shape and one output. For several fields pass a dict."
+        )
     axes = active_axes(kernel, tuple(range(points.shape[1])))
     require_smoothness(kernel, axes, field.partials)
     list(summands(kernel, axes))  # checks ard_num_dims
 
 
-def _latent_rows(kernel: Kernel, needs: list[tuple[D, ndarray]], count: int) -> tuple[Field, list[sparse.csr_array]]:
+def _latent_rows(
+    kernel: Kernel, needs: list[tuple[D, ndarray]], count: int
+) -> tuple[Field, list[sparse.csr_array]]:
     """At each point the value, and enough of the operators read there to span them all.
 
     Returns the field, and for each need the matrix that reads it from the field's rows.

@@ -61,7 +61,9 @@ def per_point(values: Any, x: Tensor, name: str) -> Tensor:
 
 def require_arguments(function: Any, names: Sequence[str], label: str) -> None:
     if not callable(function):
-        raise TypeError(f"{label} must be a function of ({', '.join(names)}), but got {type(function).__name__}.")
+        raise TypeError(
+            f"{label} must be a function of ({', '.join(names)}), but got {type(function).__name__}."
+        )
     try:
         signature = inspect.signature(function)
     except ValueError:  # some built-in functions have none
@@ -80,7 +82,9 @@ class _Equation(Condition):
     def __init__(self, x: Any, residual: Callable[..., Any], *, field: str | None = None) -> None:
         super().__init__(x, field)
         if not callable(residual):
-            raise TypeError(f"The residual of {self._label} must be a function, such as lambda u, x: u.laplacian().")
+            raise TypeError(
+                f"The residual of {self._label} must be a function, such as lambda u, x: u.laplacian()."
+            )
         self._residual = residual
 
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
@@ -88,7 +92,10 @@ class _Equation(Condition):
         arguments = [names[number] if names else "u" for number in numbers]
         require_arguments(self._residual, [*arguments, "x"], f"The residual of {self._label}")
         return Block(
-            self._label, self._x, lambda fields, x: self._residual(*(fields[i] for i in numbers), x), self._stage
+            self._label,
+            self._x,
+            lambda fields, x: self._residual(*(fields[i] for i in numbers), x),
+            self._stage,
         )
 
 
@@ -119,7 +126,12 @@ class Dirichlet(Condition):
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
         own = self._field_number(names)
         return Block(
-            self._label, self._x, lambda fields, _: fields[own].value - self._value, BOUNDARY, is_linear=True, fixes=own
+            self._label,
+            self._x,
+            lambda fields, _: fields[own].value - self._value,
+            BOUNDARY,
+            is_linear=True,
+            fixes=own,
         )
 
 
@@ -135,10 +147,14 @@ class Neumann(Condition):
         normal = as_real(normal, "The normal of Neumann").to(self._x.device, torch.float64)
         normal = normal.reshape(-1, 1) if dim == 1 and normal.dim() < 2 else normal
         if normal.shape not in ((dim,), (1, dim), (count, dim)):
-            raise ValueError(f"The normal of Neumann must have shape ({count}, {dim}), but has {tuple(normal.shape)}.")
+            raise ValueError(
+                f"The normal of Neumann must have shape ({count}, {dim}), but has {tuple(normal.shape)}."
+            )
         require_finite(normal, "The normal of Neumann")
         if not normal.any(-1).all():
-            raise ValueError("A normal of Neumann is zero. Pass outward unit vectors, such as `points.normal`.")
+            raise ValueError(
+                "A normal of Neumann is zero. Pass outward unit vectors, such as `points.normal`."
+            )
         self._normal, self._value = normal.expand(count, dim), self._per_point(value, "The value")
 
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
@@ -160,7 +176,9 @@ class Periodic(Condition):
         super().__init__(x, field)
         y = as_points(y, "The points of Periodic")
         if y.shape != self._x.shape:
-            raise ValueError(f"Periodic pairs points, but x is {tuple(self._x.shape)} and y is {tuple(y.shape)}.")
+            raise ValueError(
+                f"Periodic pairs points, but x is {tuple(self._x.shape)} and y is {tuple(y.shape)}."
+            )
         shift = (y.double() - self._x.double()).detach()
         if not shift.any(1).all():
             raise ValueError("Periodic pairs a point with itself. Pass the two opposite sides as x and y.")
@@ -205,7 +223,12 @@ class Observations(Condition):
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
         own = self._field_number(names)
         return Block(
-            self._label, self._x, lambda fields, _: fields[own].value - self._values, BOUNDARY, self._noise, is_linear=True
+            self._label,
+            self._x,
+            lambda fields, _: fields[own].value - self._values,
+            BOUNDARY,
+            self._noise,
+            is_linear=True,
         )
 
 

@@ -32,7 +32,9 @@ def default_kernel(order: int, width: float, spacing: float, reach: float) -> Ke
     spacing sinks fine detail below the nugget, which matters only where a short reach allows such detail.
     """
     if order >= SMOOTHNESSES[-1]:
-        raise ValueError(f"No default kernel is smooth enough for derivatives of order {order}. Pass an RBFKernel.")
+        raise ValueError(
+            f"No default kernel is smooth enough for derivatives of order {order}. Pass an RBFKernel."
+        )
     nu = min(max(order + 1.5, 3.5), SMOOTHNESSES[-1])
     if nu == 3.5:
         lengthscale = 0.6 * min(width, max(reach, 100 * spacing))

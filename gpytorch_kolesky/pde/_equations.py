@@ -54,7 +54,9 @@ class Evaluation(NamedTuple):
 class Equations:
     def __init__(self, collocation: Collocation, blocks: Sequence[Block]) -> None:
         self.collocation, self.space, self.blocks = collocation, collocation.space, blocks
-        self._shapes = [(len(r), len(p)) for r, p in zip(collocation.readings, collocation.points, strict=True)]
+        self._shapes = [
+            (len(r), len(p)) for r, p in zip(collocation.readings, collocation.points, strict=True)
+        ]
         self._starts = offsets(np.prod(self._shapes, 1))
 
     def read(self, latent: Tensor) -> list[Tensor]:
@@ -63,7 +65,9 @@ class Equations:
 
     def call(self, number: int, readings: Tensor, x: Tensor | None = None) -> Tensor:
         block = self.blocks[number]
-        return call(block, len(self.space.fields), lookup(block, self.collocation.readings[number], readings), x)
+        return call(
+            block, len(self.space.fields), lookup(block, self.collocation.readings[number], readings), x
+        )
 
     def evaluate(self, latent: Tensor) -> Evaluation:
         with recording():
@@ -74,7 +78,11 @@ class Equations:
         """(The pieces' Jacobian)ᵀ·weights, with a graph."""
         with recording():
             by_reading = torch.autograd.grad(
-                evaluation.pieces, evaluation.readings, weights.flatten(), create_graph=True, materialize_grads=True
+                evaluation.pieces,
+                evaluation.readings,
+                weights.flatten(),
+                create_graph=True,
+                materialize_grads=True,
             )
             return self.to_latent(by_reading)
 
@@ -92,7 +100,9 @@ class Equations:
                         f"Autograd cannot follow the residual of {block.label} back to the unknown. "
                         "Write it in torch, without numpy, detach or no_grad."
                     )
-                own = torch.stack([_gradient(residual, readings, torch.ones_like(residual)) for residual in residuals])
+                own = torch.stack(
+                    [_gradient(residual, readings, torch.ones_like(residual)) for residual in residuals]
+                )
                 is_linear &= block.is_linear or not own.requires_grad
                 slopes.append(own.detach())
         return slopes, is_linear
@@ -103,11 +113,16 @@ class Equations:
         for own, start in zip(slopes, self._starts, strict=False):
             outputs, readings, count = own.shape
             data.append(own.mT.flatten().numpy())
-            columns.append(np.tile((start + np.arange(readings * count).reshape(readings, count).T).ravel(), outputs))
+            columns.append(
+                np.tile((start + np.arange(readings * count).reshape(readings, count).T).ravel(), outputs)
+            )
             counts.append(np.full(outputs * count, readings))
         pointers = offsets(np.concatenate(counts))
         shape = (len(pointers) - 1, self._starts[-1])
-        return sparse.csr_array((np.concatenate(data), np.concatenate(columns), pointers), shape) @ self.collocation.reader
+        return (
+            sparse.csr_array((np.concatenate(data), np.concatenate(columns), pointers), shape)
+            @ self.collocation.reader
+        )
 
     def require_sound(self, evaluation: Evaluation, slopes: Sequence[Tensor]) -> None:
         """At the start: the residuals are finite, and treat each point on its own."""
@@ -116,9 +131,10 @@ class Equations:
             is_bad = ~(torch.isfinite(residuals).all(0) & torch.isfinite(own).all(0).all(0))
             if is_bad.any():
                 raise ValueError(
-                    f"The residual of {block.label} or its derivative is NaN or infinite at {int(is_bad.sum())} "
-                    f"points, the first at {describe(block.x[is_bad][0])}. Check its data; if it is undefined "
-                    "at the starting guess, which is zero by default, pass another as initial=."
+                    f"The residual of {block.label} or its derivative is NaN or infinite at "
+                    f"{int(is_bad.sum())} points, the first at {describe(block.x[is_bad][0])}. Check its "
+                    "data; if it is undefined at the starting guess, which is zero by default, pass another "
+                    "as initial=."
                 )
             if block.is_linear:
                 continue
@@ -128,8 +144,8 @@ class Equations:
             expected, size = ((part * weights[:, None]).sum(0) for part in (own, own.abs()))
             if ((actual - expected).abs() > 1e-4 * size.amax(1, keepdim=True)).any():
                 raise ValueError(
-                    f"The residual of {block.label} mixes the unknown at different points, as a mean or a sum "
-                    "would. Each point's residual may depend on that point alone."
+                    f"The residual of {block.label} mixes the unknown at different points, as a mean or a "
+                    "sum would. Each point's residual may depend on that point alone."
                 )
 
 

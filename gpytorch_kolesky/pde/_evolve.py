@@ -22,7 +22,7 @@ from ._fields import FieldValues
 from ._initial import latent_of
 from ._linearized import Linearized
 from ._newton import Outcome, Report, Stopping, gauss_newton
-from ._residuals import readings_of, stacked
+from ._residuals import stacked
 from ._scales import with_default_kernels
 from ._solution import Solution
 from ._solve import outside_inference_mode
@@ -46,7 +46,9 @@ class _Rate(Condition):
             result = self._rate(*fields, x, torch.tensor(time, dtype=torch.float64, device=x.device))
             rates = list(result) if isinstance(result, list | tuple) else [result]
             if len(rates) != len(fields):
-                raise ValueError(f"The rate must return one tensor for each of {len(fields)} fields, not {len(rates)}.")
+                raise ValueError(
+                    f"The rate must return one tensor for each of {len(fields)} fields, not {len(rates)}."
+                )
             evolving = [number for number, rate in enumerate(rates) if rate is not None]
             checked = stacked([rates[number] for number in evolving], len(x), "The rate").to(x.device)
             return [*(fields[number].value for number in evolving), *checked]
@@ -85,7 +87,9 @@ def _as_times(times: Any) -> list[float]:
 class _Stepper:
     """Holds the state, and keeps watch on its error."""
 
-    def __init__(self, rate: _Rate, conditions: Any, kernel: Any, sparsity: Any, initial: Any, end: float) -> None:
+    def __init__(
+        self, rate: _Rate, conditions: Any, kernel: Any, sparsity: Any, initial: Any, end: float
+    ) -> None:
         self.rate, self.conditions, self.end = rate, conditions, end
         self.collocation, self._first_blocks = collocate([rate, *self._conditions_at(0.0)], kernel, sparsity)
         self.latent = latent_of(self.collocation.space, initial, rate._x, required=True)
@@ -96,7 +100,9 @@ class _Stepper:
 
     def _conditions_at(self, time: float) -> list[Condition]:
         is_varying = callable(self.conditions)
-        return as_conditions(self.conditions(torch.tensor(time, dtype=torch.float64)) if is_varying else self.conditions)
+        return as_conditions(
+            self.conditions(torch.tensor(time, dtype=torch.float64)) if is_varying else self.conditions
+        )
 
     def _other_blocks(self, time: float) -> list[Block]:
         first = self._first_blocks[1:]
@@ -107,8 +113,8 @@ class _Stepper:
             a.label == b.label and torch.equal(a.x, b.x) for a, b in zip(blocks, first, strict=True)
         ):
             raise ValueError(
-                f"The conditions at t = {time:g} differ in kind or in points from those at t = 0. Only their values "
-                "may change; to move a boundary, call evolve again with initial= the last state."
+                f"The conditions at t = {time:g} differ in kind or in points from those at t = 0. Only their "
+                "values may change; to move a boundary, call evolve again with initial= the last state."
             )
         return blocks
 
@@ -119,7 +125,9 @@ class _Stepper:
         return Equations(self.collocation, [step, *blocks])
 
     def advance(self, start: float, stop: float, stopping: Stopping) -> None:
-        self.outcome = gauss_newton(self._equations(start, stop), self.latent.detach(), stopping, self.outcome)
+        self.outcome = gauss_newton(
+            self._equations(start, stop), self.latent.detach(), stopping, self.outcome
+        )
         self.latent = differentiable(self.outcome, keep_preconditioner=False)
         self._unchecked_steps += 1
         if self._error <= TOLERABLE and (stop == self.end or stop >= self._checked_at + self.end / _CHECKS):
@@ -133,7 +141,9 @@ class _Stepper:
 
     def state(self) -> Solution:
         if self.outcome is None:
-            return Solution(Linearized.of_values(self.collocation.space), self.latent, Report(True, 0, [], 0.0))
+            return Solution(
+                Linearized.of_values(self.collocation.space), self.latent, Report(True, 0, [], 0.0)
+            )
         return Solution(self.outcome.step.selection.linearized, self.latent, self.outcome.report)
 
 
@@ -176,8 +186,8 @@ def evolve(
                     stepper.advance(start, stop, stopping)
                 except ConvergenceError as error:
                     raise ConvergenceError(
-                        f"The step from t = {start:g} to {stop:g} failed: the solution may blow up there, or need "
-                        f"a smaller dt. {error}",
+                        f"The step from t = {start:g} to {stop:g} failed: the solution may blow up there, or "
+                        f"need a smaller dt. {error}",
                         report=error.report,
                         time=start,
                         states=states,

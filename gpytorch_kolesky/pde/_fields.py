@@ -32,6 +32,8 @@ def field_number(names: tuple[str, ...], field: str | None, what: str) -> int:
             raise ValueError(f"There are several fields, so {what} needs field=, one of {list(names)}.")
         return 0
     if field not in names:
-        known = f"The fields are {list(names)}" if names else "Name the fields with kernel={name: kernel, ...}"
+        known = (
+            f"The fields are {list(names)}" if names else "Name the fields with kernel={name: kernel, ...}"
+        )
         raise ValueError(f"Unknown field {field!r} in {what}. {known}.")
     return names.index(field)

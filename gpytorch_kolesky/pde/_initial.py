@@ -40,7 +40,9 @@ def _by_field(names: tuple[str, ...], initial: Any, required: bool) -> list[Any]
     else:
         parts = _listed(initial, names)
     if required and any(part is None for part in parts):
-        raise ValueError("initial must give every field's state: a number, a torch function of x or a solution.")
+        raise ValueError(
+            "initial must give every field's state: a number, a torch function of x or a solution."
+        )
     return parts
 
 
@@ -48,7 +50,9 @@ def _listed(parts: Any, names: tuple[str, ...]) -> list[Any]:
     if isinstance(parts, dict) and set(parts) == set(names):
         return [parts[name] for name in names]
     if not isinstance(parts, list | tuple) or len(parts) != len(names):
-        raise ValueError(f"initial must have one entry for each of the fields {list(names)}, as a dict or a list.")
+        raise ValueError(
+            f"initial must have one entry for each of the fields {list(names)}, as a dict or a list."
+        )
     return list(parts)
 
 
@@ -67,15 +71,17 @@ def _of_field(space: Space, field: Field, initial: Any, like: Tensor) -> Tensor:
     if not callable(initial):
         if np.ndim(initial.detach() if isinstance(initial, Tensor) else initial):
             raise TypeError(
-                "initial must be a number, a torch function of x or a solution, since its derivatives are needed. "
-                "To start from values at points, pass pde.solve([pde.Observations(x, values)])."
+                "initial must be a number, a torch function of x or a solution, since its derivatives are "
+                "needed. To start from values at points, pass pde.solve([pde.Observations(x, values)])."
             )
         return per_point(0.0 if initial is None else initial, points[:1], "initial") * weights[:, 0]
 
     def function(x: Tensor) -> Tensor:
         values = per_point(initial(x.to(like)), x, "The result of initial")
         if x.requires_grad and not values.requires_grad and (values != values[0]).any():
-            raise ValueError("Autograd cannot differentiate initial. Write it in torch, without numpy or detach.")
+            raise ValueError(
+                "Autograd cannot differentiate initial. Write it in torch, without numpy or detach."
+            )
         return values
 
     return (differentiate(function, points, field.partials)[field.point_of_row] * weights).sum(1)

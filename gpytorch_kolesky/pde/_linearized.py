@@ -23,7 +23,7 @@ _STALE = 0.1  # a row's relative change, beyond which the preconditioner is fact
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
-    """Equation i is piece i, for all i below `equations`; the pieces after those add to the last equations."""
+    """Equation i is piece i. The pieces left over are second halves, and add to the last equations."""
 
     space: Space
     jacobian: sparse.csr_array  # of the pieces, by the latent rows
@@ -67,8 +67,11 @@ class Linearized:
         return _precision_of_sums(factor, self.pairs) if self.pairs else factor.precision
 
     def resembles(self, other: "Linearized") -> bool:
-        """Whether one preconditioner serves both: their rows are alike on the finest scale and the coarsest."""
-        if not (np.array_equal(self.point_of_piece, other.point_of_piece) and np.array_equal(self.noise, other.noise)):
+        """Whether one preconditioner serves both: their rows are alike on fine and coarse scales."""
+        if not (
+            np.array_equal(self.point_of_piece, other.point_of_piece)
+            and np.array_equal(self.noise, other.noise)
+        ):
             return False
         for length in (self.space.spacing, 0.1 * self.space.width):
             old, new = (at_scale(self.space, each.coefficients, length) for each in (self, other))
@@ -91,13 +94,18 @@ class Linearized:
 def coefficients_of(space: Space, jacobian: sparse.csr_array) -> list[ndarray]:
     """By field, each piece's weights on the field's partials."""
     spans = zip(space.starts[:-1], space.starts[1:], strict=True)
-    return [jacobian[:, start:stop] @ field.weights for field, (start, stop) in zip(space.fields, spans, strict=True)]
+    return [
+        jacobian[:, start:stop] @ field.weights
+        for field, (start, stop) in zip(space.fields, spans, strict=True)
+    ]
 
 
 def at_scale(space: Space, coefficients: list[ndarray], length: float) -> ndarray:
     """The coefficients, as they weigh on a function that varies over this length."""
     steps = space.metric / length
-    return np.concatenate(coefficients, 1) * [steps[list(p)].prod() for field in space.fields for p in field.partials]
+    return np.concatenate(coefficients, 1) * [
+        steps[list(p)].prod() for field in space.fields for p in field.partials
+    ]
 
 
 def _precision_of_sums(factor: Factor, pairs: int) -> LinearMap:

@@ -96,13 +96,18 @@ def linearize(
     if last is not None and last.preconditioned_for.resembles(linearized):
         preconditioner, made_for = last.conditioning.precondition, last.preconditioned_for
     else:
-        preconditioner, made_for = linearized.preconditioner(last.conditioning.precondition.level if last else 0), linearized
+        preconditioner, made_for = (
+            linearized.preconditioner(last.conditioning.precondition.level if last else 0),
+            linearized,
+        )
     data = times(linearized.joins, targets[selection.kept, None])
     return Step(selection, linearized.conditioning(preconditioner), made_for, data, is_linear)
 
 
 @torch.no_grad()
-def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earlier: Outcome | None = None) -> Outcome:
+def gauss_newton(
+    equations: Equations, latent: Tensor, stopping: Stopping, earlier: Outcome | None = None
+) -> Outcome:
     """From the latent rows of a guess. `earlier` solved a similar problem on the same space."""
     evaluation = equations.evaluate(latent)
     pieces = Pieces(equations, evaluation)
@@ -131,7 +136,9 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
         final = _goal(stopping, equations.space.amplitude(latent) or math.inf, scale) / 2
         wanted = final if step.is_linear else max(final, min(_LOOSEST, 1e-2 * residual**2))
         # Once the rows have stopped changing, the last solve's norm is still least, and a correction will do.
-        is_correction = anchor is not None and not pieces.noise.any() and anchor.resembles(step.selection.linearized)
+        is_correction = (
+            anchor is not None and not pieces.noise.any() and anchor.resembles(step.selection.linearized)
+        )
         if is_correction:
             iterates = conditioning.iterate(-misfit, wanted / max(residual, wanted))
         else:
@@ -140,7 +147,9 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
         iterations.append(iterates.iterations)
         if not iterates.converged:
             residual = left
-            raise failure(f"pCG reached a residual of {residual:.1e} in {iterates.iterations} iterations", REMEDY)
+            raise failure(
+                f"pCG reached a residual of {residual:.1e} in {iterates.iterations} iterations", REMEDY
+            )
         new_weights = iterates.solution + (own_weights if is_correction else 0.0)
         direction = conditioning.latent(iterates.solution) - (0.0 if is_correction else latent)
         predicted = conditioning.measure(direction) + conditioning.noise * (new_weights - own_weights)
@@ -167,29 +176,47 @@ def gauss_newton(equations: Equations, latent: Tensor, stopping: Stopping, earli
 
         # With data, many fields meet the equations, and the most likely one is found only when steps end.
         has_settled = step.is_linear or not pieces.noise.any() or movement <= math.sqrt(stopping.tolerance)
-        if length == 1 and residual <= _goal(stopping, equations.space.amplitude(latent), scale) and has_settled:
+        if (
+            length == 1
+            and residual <= _goal(stopping, equations.space.amplitude(latent), scale)
+            and has_settled
+        ):
             unmet = step.selection.unmet
             if not len(unmet):
-                return Outcome(latent, weights, evaluation, pieces, step, Report(True, len(iterations), iterations, residual))
+                return Outcome(
+                    latent,
+                    weights,
+                    evaluation,
+                    pieces,
+                    step,
+                    Report(True, len(iterations), iterations, residual),
+                )
             if is_exact:
                 if not step.selection.is_flat[unmet[0]]:
                     raise pieces.contradiction(unmet)
-                raise failure(f"the residual's derivative vanishes at {pieces.where(unmet[0])}", _NONLINEAR_REMEDY)
+                raise failure(
+                    f"the residual's derivative vanishes at {pieces.where(unmet[0])}", _NONLINEAR_REMEDY
+                )
     raise failure(
-        f"the residual is {residual:.1e} and the last step's size {movement:.1e} after {len(iterations)} steps",
+        f"the residual is {residual:.1e} and the last step's size {movement:.1e} after {len(iterations)} "
+        "steps",
         "Raise max_steps. " + _NONLINEAR_REMEDY,
     )
 
 
 def _goal(stopping: Stopping, amplitude: float, scale: float) -> float:
-    """The residual's norm bounds the error of the values. Sharp features make the data's norm, `scale`, far
-    larger than the values, and then the goal must follow the values instead."""
+    """The residual's norm bounds the error of the values. Sharp features make the data's norm, `scale`,
+    far larger than the values, and then the goal must follow the values instead."""
     return stopping.tolerance * min(max(300 * amplitude / scale, 1e-3), 1.0)
 
 
 def _movement(equations: Equations, direction: Tensor, latent: Tensor) -> float:
     """The step's largest change in a field's values, relative to the largest of them."""
     pairs = zip(equations.space.values_of(direction), equations.space.values_of(latent), strict=True)
-    changes, sizes = zip(*((float(change.abs().max()), float(value.abs().max())) for change, value in pairs), strict=True)
-    movements = [change / max(size, 1e-3 * max(sizes), 1e-300) for change, size in zip(changes, sizes, strict=True)]
+    changes, sizes = zip(
+        *((float(change.abs().max()), float(value.abs().max())) for change, value in pairs), strict=True
+    )
+    movements = [
+        change / max(size, 1e-3 * max(sizes), 1e-300) for change, size in zip(changes, sizes, strict=True)
+    ]
     return max(movements)

@@ -37,7 +37,9 @@ def stacked(result: object, count: int, name: str) -> Tensor:
     outputs = list(result) if isinstance(result, list | tuple) else [result]
     for output in outputs or [None]:
         if not isinstance(output, Tensor) or output.is_complex():
-            raise TypeError(f"{name} must return a real tensor or a list of them, but returned {type(output).__name__}.")
+            raise TypeError(
+                f"{name} must return a real tensor or a list of them, but returned {type(output).__name__}."
+            )
         if output.shape != (count,):
             raise ValueError(
                 f"{name} must return shape ({count},), one value for each point, but returned "
@@ -57,7 +59,9 @@ def readings_of(block: Block, fields: int) -> tuple[Reading, ...]:
 
     call(block, fields, read)
     if not found:
-        raise ValueError(f"The residual of {block.label} reads nothing of the unknown, such as u.value or u.d(0).")
+        raise ValueError(
+            f"The residual of {block.label} reads nothing of the unknown, such as u.value or u.d(0)."
+        )
     return tuple(found)
 
 
@@ -68,8 +72,8 @@ def lookup(block: Block, readings: tuple[Reading, ...], values: Tensor) -> Calla
     def read(reading: Reading) -> Tensor:
         if reading not in known:
             raise ValueError(
-                f"The residual of {block.label} now reads {reading.operator}, which it did not on its first call. "
-                "It must read the same derivatives every time; choose between them with torch.where."
+                f"The residual of {block.label} now reads {reading.operator}, which it did not on its first "
+                "call. It must read the same derivatives every time; choose between them with torch.where."
             )
         return known[reading]
 

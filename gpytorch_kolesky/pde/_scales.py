@@ -32,5 +32,8 @@ def with_default_kernels(equations: Equations, kernel: Any, latent: Tensor) -> C
     spacing = float(np.median(local_spacings(build_tree(inner)))) if len(inner) > 8 else space.spacing
     order = max(len(partial) for field in space.fields for partial in field.partials)
     default = frozen(default_kernel(order, space.width, spacing, reach if INSIDE in stages else space.width))
-    fields = (field if own is not None else replace(field, kernel=default) for field, own in zip(space.fields, given, strict=True))
+    fields = (
+        field if own is not None else replace(field, kernel=default)
+        for field, own in zip(space.fields, given, strict=True)
+    )
     return replace(collocation, space=replace(space, fields=tuple(fields)))

@@ -36,7 +36,9 @@ class Pieces:
         self.point = np.concatenate([np.tile(own, count) for own, count in zip(points, outputs, strict=True)])
         with recording():
             noises = [
-                torch.zeros(len(own) * count, dtype=torch.float64) if block.noise is None else block.noise.cpu()
+                torch.zeros(len(own) * count, dtype=torch.float64)
+                if block.noise is None
+                else block.noise.cpu()
                 for block, own, count in zip(blocks, points, outputs, strict=True)
             ]
             self.noise = torch.cat(noises)
@@ -64,13 +66,18 @@ class Pieces:
             for order in range(outputs[number] if block.pairs is not None else 0):
                 quantity = (block.pairs, number, order) if order else (block.pairs,)
                 for piece, x, y in zip(
-                    range(self.starts[number] + order * len(own), self.starts[-1]), own[:half].tolist(), own[half:].tolist(), strict=False
+                    range(self.starts[number] + order * len(own), self.starts[-1]),
+                    own[:half].tolist(),
+                    own[half:].tolist(),
+                    strict=False,
                 ):
                     a, b = root((quantity, x)), root((quantity, y))
                     pairs[a != b].append((piece, piece + half))
                     if a != b:
                         parent[max(a, b)] = min(a, b)
-        return np.array(pairs[True], np.int64).reshape(-1, 2).T, np.array(pairs[False], np.int64).reshape(-1, 2).T
+        return np.array(pairs[True], np.int64).reshape(-1, 2).T, np.array(pairs[False], np.int64).reshape(
+            -1, 2
+        ).T
 
     def select(self, jacobian: sparse.csr_array, targets: ndarray) -> Selection:
         """For the linear pieces jacobian·z = targets."""
@@ -91,7 +98,9 @@ class Pieces:
         unmet = [shared[is_dependent & (np.abs(mismatch) > limit)], np.flatnonzero(is_flat & (targets != 0))]
         unmet.append(self._unequal_pairs(rows[:, -1], limit))
         kept = np.concatenate([np.flatnonzero(is_kept), *self._pairs])
-        linearized = Linearized(space, jacobian[kept], self.point[kept], noise[kept[: len(kept) - self._pairs.shape[1]]])
+        linearized = Linearized(
+            space, jacobian[kept], self.point[kept], noise[kept[: len(kept) - self._pairs.shape[1]]]
+        )
         return Selection(linearized, kept, np.concatenate(unmet), is_flat)
 
     def _unequal_pairs(self, data: ndarray, limit: float) -> ndarray:
@@ -110,10 +119,13 @@ class Pieces:
 
     def contradiction(self, unmet: ndarray) -> ValueError:
         there = np.unique(self.block[self.point == self.point[unmet[0]]])
-        labels = " and ".join(f"{self.equations.blocks[number].label} (condition {number})" for number in there)
+        labels = " and ".join(
+            f"{self.equations.blocks[number].label} (condition {number})" for number in there
+        )
         return ValueError(
             f"Conditions contradict each other at {len(np.unique(self.point[unmet]))} points, the first at "
-            f"{self.where(unmet[0])}, in {labels}. Make their values agree there, or leave the point out of one."
+            f"{self.where(unmet[0])}, in {labels}. Make their values agree there, or leave the point out of "
+            "one."
         )
 
 

@@ -14,8 +14,8 @@ from .._errors import warn
 from .._gp.conditioning import Conditioning
 from .._gp.interpolation import Interpolator
 from .._gp.posterior import Uncertainty
-from .._sparsity.tree import nearest
 from .._gradients import refusing_gradient
+from .._sparsity.tree import nearest
 from ._fields import field_number
 from ._linearized import Linearized
 from ._newton import Report
@@ -34,7 +34,9 @@ class Solution:
         report: `converged`, `steps`, `cg_iterations` (one count for each step) and `residual`.
     """
 
-    def __init__(self, linearized: Linearized, latent: Tensor, report: Report, field: str | None = None) -> None:
+    def __init__(
+        self, linearized: Linearized, latent: Tensor, report: Report, field: str | None = None
+    ) -> None:
         self.report = report
         self._linearized, self._space, self._latent, self._field = linearized, linearized.space, latent, field
         self._views: dict[str, Solution] = {}
@@ -90,7 +92,9 @@ class Solution:
     def _number(self) -> int:
         names = self._space.names
         if self._field is None and len(names) > 1:
-            raise ValueError(f"This solution has the fields {list(names)}. Choose one, as in solution[{names[0]!r}].")
+            raise ValueError(
+                f"This solution has the fields {list(names)}. Choose one, as in solution[{names[0]!r}]."
+            )
         return field_number(names, self._field, "the solution")
 
     @functools.cached_property
@@ -100,7 +104,9 @@ class Solution:
     def _as_points(self, x: Any) -> Tensor:
         x, dim = as_points(x, allow_empty=True), self._space.points.shape[1]
         if len(x) and x.shape[1] != dim:
-            raise ValueError(f"x must have shape (n, {dim}), as the solution's points do, but has {tuple(x.shape)}.")
+            raise ValueError(
+                f"x must have shape (n, {dim}), as the solution's points do, but has {tuple(x.shape)}."
+            )
         if len(x):
             self._warn_if_outside(x.detach().cpu().double())
         return x
@@ -109,8 +115,8 @@ class Solution:
         _, squared = nearest(self._space.tree, self._space.in_metric(x.numpy()), 1)
         if len(far := np.flatnonzero(squared > (_FAR * self._space.spacings.max()) ** 2)):
             warn(
-                f"{len(far)} of the points, the first at {describe(x[far[0]])}, are far from every point of the "
-                "solve. The solution means nothing there; evaluate it inside its domain."
+                f"{len(far)} of the points, the first at {describe(x[far[0]])}, are far from every point of "
+                "the solve. The solution means nothing there; evaluate it inside its domain."
             )
 
     def _checked(self, operator: D | None) -> tuple[D, ...]:

@@ -28,7 +28,7 @@ from ._defaults import local_spacings
 
 @dataclass(frozen=True)
 class Field:
-    """Latent row i is Σ weights[i]·partials at the point `point_of_row[i]`. A point's first row is its value."""
+    """Latent row i is Σ weights[i]·partials at `point_of_row[i]`. A point's first row is its value."""
 
     kernel: Kernel
     partials: tuple[Partial, ...]
@@ -114,7 +114,9 @@ class Space:
         field = self.fields[number]
         partials = partials or field.partials
         weights = np.pad(field.weights, [(0, 0), (0, len(partials) - len(field.partials))])
-        return self.covariance(torch.from_numpy(self.points[field.point_of_row]), [(number, partials, weights)])
+        return self.covariance(
+            torch.from_numpy(self.points[field.point_of_row]), [(number, partials, weights)]
+        )
 
     @functools.cached_property
     def _interpolators(self) -> dict[tuple[int, tuple[Partial, ...]], Interpolator]:
@@ -165,7 +167,9 @@ class Space:
 
     def amplitude(self, latent: Tensor) -> float:
         """The largest value of a field, in its prior's standard deviations."""
-        return max(float(v.abs().max()) / sd for v, sd in zip(self.values_of(latent), self._deviations, strict=True))
+        return max(
+            float(v.abs().max()) / sd for v, sd in zip(self.values_of(latent), self._deviations, strict=True)
+        )
 
 
 def frozen(kernel: Kernel) -> Kernel:

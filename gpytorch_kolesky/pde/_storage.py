@@ -26,7 +26,9 @@ from ._space import Field, Space, frozen
 KIND, FORMAT = "gpytorch-kolesky solution", 1
 
 
-def write_solution(path: str | os.PathLike, linearized: Linearized, latent: Tensor, report: Report, field: str | None) -> None:
+def write_solution(
+    path: str | os.PathLike, linearized: Linearized, latent: Tensor, report: Report, field: str | None
+) -> None:
     space, jacobian = linearized.space, linearized.jacobian.tocoo()
     content = {
         "kind": KIND,
@@ -70,7 +72,14 @@ def _kernel_terms(kernel: Kernel, dim: int) -> list[dict[str, Any]]:
                 f"Only sums of scaled Matérn and RBF kernels can be saved as plain values, not "
                 f"{type(summand).__name__}. Use pickle for this solution."
             )
-        terms.append({"nu": nu, "lengthscale": summand.lengthscale.flatten().tolist(), "scale": float(scale), "axes": list(axes)})
+        terms.append(
+            {
+                "nu": nu,
+                "lengthscale": summand.lengthscale.flatten().tolist(),
+                "scale": float(scale),
+                "axes": list(axes),
+            }
+        )
     return terms
 
 
@@ -135,4 +144,9 @@ def _rebuilt(content: dict[str, Any]) -> tuple[Linearized, Tensor, Report, str |
     )
     if not is_sound:
         raise ValueError("its arrays do not fit together")
-    return Linearized(space, jacobian, point_of_piece, noise), latent[:, None], Report(**content["report"]), content["field"]
+    return (
+        Linearized(space, jacobian, point_of_piece, noise),
+        latent[:, None],
+        Report(**content["report"]),
+        content["field"],
+    )

@@ -6,9 +6,9 @@ import torch
 from gpytorch import kernels
 from hypothesis import given
 from hypothesis import strategies as st
-from support import matern, relative, scaled
 
 import gpytorch_kolesky as gk
+from benchmarks.common import matern, relative, scaled
 from gpytorch_kolesky import D
 from gpytorch_kolesky._factor import covariance
 
@@ -17,7 +17,9 @@ FULL = gk.Neighbors(1000)
 
 def mixed_rows(kernel, n):
     x = torch.rand(n // 2, 2).repeat(2, 1)
-    return kernel.measure(x, torch.randn(n, len(kernel.operators)) * (torch.rand(n, len(kernel.operators)) < 0.7))
+    return kernel.measure(
+        x, torch.randn(n, len(kernel.operators)) * (torch.rand(n, len(kernel.operators)) < 0.7)
+    )
 
 
 KERNELS = {
@@ -38,7 +40,11 @@ def inputs_for(kernel, n):
 
 def summary(matrix, vectors, wrt):
     """Numbers that go through every sweep, and their gradients."""
-    value = matrix.logdet() + (vectors * torch.linalg.solve(matrix, vectors)).sum() + (vectors * (matrix @ vectors)).mean()
+    value = (
+        matrix.logdet()
+        + (vectors * torch.linalg.solve(matrix, vectors)).sum()
+        + (vectors * (matrix @ vectors)).mean()
+    )
     return value, *torch.autograd.grad(value, wrt)
 
 
@@ -59,10 +65,17 @@ def test_values_and_gradients_equal_dense_algebra(name, columns):
     noise, vectors = (0.1 + torch.rand(size)).requires_grad_(), torch.randn(size, columns, requires_grad=True)
     wrt = [x, noise, vectors, *kernel.parameters()]
     ours = summary(gk.factorize(kernel, x, noise=noise, sparsity=gk.Radius(1e3)), vectors, wrt)
-    torch.testing.assert_close(ours, summary(kernel(x).to_dense() + noise.diag(), vectors, wrt), rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(
+        ours, summary(kernel(x).to_dense() + noise.diag(), vectors, wrt), rtol=1e-6, atol=1e-6
+    )
 
 
-@given(st.sampled_from(list(KERNELS)[:5]), st.integers(1, 40), st.sampled_from([gk.Neighbors(4), gk.Radius(1.5)]), st.integers(0, 99))
+@given(
+    st.sampled_from(list(KERNELS)[:5]),
+    st.integers(1, 40),
+    st.sampled_from([gk.Neighbors(4), gk.Radius(1.5)]),
+    st.integers(0, 99),
+)
 def test_the_two_paths_agree(name, pairs, sparsity, seed):
     torch.manual_seed(seed)
     kernel = KERNELS[name]()
@@ -77,34 +90,33 @@ def test_the_two_paths_agree(name, pairs, sparsity, seed):
 
 def test_each_column_is_the_kl_optimal_one():
     kernel, x = matern(1.5), torch.rand(150, 2)
-    matrix, factor = kernel(x).to_dense().detach().numpy(), gk.factorize(kernel, x, sparsity=gk.Radius(2.0)).factor
+    matrix, factor = (
+        kernel(x).to_dense().detach().numpy(),
+        gk.factorize(kernel, x, sparsity=gk.Radius(2.0)).factor,
+    )
     sparse = factor.to_scipy()
     assert sparse.nnz == factor.nnz < 150 * 151 / 2
     for j in range(150):
-        rows, values = (part[sparse.indptr[j] : sparse.indptr[j + 1]] for part in (sparse.indices, sparse.data))
+        rows, values = (
+            part[sparse.indptr[j] : sparse.indptr[j + 1]] for part in (sparse.indices, sparse.data)
+        )
         solved = np.linalg.solve(matrix[np.ix_(rows, rows)], rows == j)
-        np.testing.assert_allclose(values, solved / np.sqrt(solved[rows == j]), rtol=0, atol=1e-5 * abs(values).max())
+        np.testing.assert_allclose(
+            values, solved / np.sqrt(solved[rows == j]), rtol=0, atol=1e-5 * abs(values).max()
+        )
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_kl_divergence_falls_with_rho(seed):
-    torch.manual_seed(seed)
-    kernel = gk.MeasurementKernel(matern(2.5, 0.3), [D(), gk.laplacian(2)])
-    rows = torch.cat([kernel.measure(torch.rand(n, 2), op) for n, op in zip((700, 500), kernel.operators, strict=True)])
-    rows = rows[torch.randperm(1200)]
-    with torch.no_grad():
-        exact = kernel(rows).to_dense().logdet()
-        kl = [gk.factorize(kernel, rows, sparsity=gk.Radius(rho)).logdet() - exact for rho in (2, 3, 5)]
-    assert kl[0] > 2 * kl[1] > 6 * kl[2] > 0
-
-
-@given(st.integers(0, 99), st.sampled_from([gk.Neighbors(8), gk.Radius(2.0)]), st.sampled_from([1e-9, 1.0, 3e3]))
+@given(
+    st.integers(0, 99), st.sampled_from([gk.Neighbors(8), gk.Radius(2.0)]), st.sampled_from([1e-9, 1.0, 3e3])
+)
 def test_permutation_translation_and_units_change_nothing(seed, sparsity, unit):
     torch.manual_seed(seed)
     x, v, shuffle, axes = torch.rand(120, 2), torch.randn(120), torch.randperm(120), torch.tensor([1.0, 1e4])
     clean = gk.factorize(matern(), x, noise=0.01, sparsity=sparsity)
     kernel = matern(2.5, 0.3 * unit * axes, ard_num_dims=2)
-    moved = gk.factorize(kernel, (x[shuffle] + torch.tensor([180.0, 2600.0])) * unit * axes, noise=0.01, sparsity=sparsity)
+    moved = gk.factorize(
+        kernel, (x[shuffle] + torch.tensor([180.0, 2600.0])) * unit * axes, noise=0.01, sparsity=sparsity
+    )
     assert relative(moved.solve(v[shuffle]), clean.solve(v)[shuffle]) < 1e-6
 
 
@@ -123,7 +135,9 @@ def test_a_plan_is_reused():
     first = gk.factorize(matern(1.5), x, sparsity=gk.Radius(2.0))
     again = gk.factorize(matern(1.5, 0.1), x, sparsity=first.plan)
     assert again.plan is first.plan
-    torch.testing.assert_close(again.logdet(), gk.factorize(matern(1.5, 0.1), x, sparsity=gk.Radius(2.0)).logdet())
+    torch.testing.assert_close(
+        again.logdet(), gk.factorize(matern(1.5, 0.1), x, sparsity=gk.Radius(2.0)).logdet()
+    )
     with pytest.raises(ValueError, match="300 rows"):
         gk.factorize(matern(), x[:200], sparsity=first.plan)
 
@@ -190,7 +204,10 @@ def test_the_torch_path_is_logged(caplog):
         ({"kernel": "rbf"}, "GPyTorch kernel"),
         ({"kernel": gk.MaternKernel(ard_num_dims=3)}, "ard_num_dims"),
         ({"kernel": gk.MaternKernel(active_dims=[4])}, "active_dims"),
-        ({"kernel": gk.MeasurementKernel(gk.MaternKernel(), [D()]), "x": torch.zeros(3, 2)}, "positive definite"),
+        (
+            {"kernel": gk.MeasurementKernel(gk.MaternKernel(), [D()]), "x": torch.zeros(3, 2)},
+            "positive definite",
+        ),
     ],
 )
 def test_mistakes(change, message):

@@ -8,9 +8,9 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
-from support import predict, regression, scaled
 
 import gpytorch_kolesky as gk
+from benchmarks.common import predict, regression, scaled
 from gpytorch_kolesky._gp import vecchia
 
 
@@ -18,8 +18,13 @@ def work(rank, store):
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
-    dist.init_process_group("gloo", f"file://{store}", datetime.timedelta(seconds=60), world_size=2, rank=rank)
-    reference, x = regression(1000, scaled(1.5, [0.2, 0.4], ard_num_dims=2)), torch.rand(41, 2, requires_grad=True)
+    dist.init_process_group(
+        "gloo", f"file://{store}", datetime.timedelta(seconds=60), world_size=2, rank=rank
+    )
+    reference, x = (
+        regression(1000, scaled(1.5, [0.2, 0.4], ard_num_dims=2)),
+        torch.rand(41, 2, requires_grad=True),
+    )
     reference.train_inputs[0][:20] = reference.train_inputs[0][20:40]
     alone = reference.wrapped(gk.VecchiaKernel)
     shared = copy.deepcopy(reference.wrapped(gk.VecchiaKernel, process_group=dist.group.WORLD))

@@ -5,18 +5,14 @@ import pytest
 import torch
 from gpytorch import kernels, likelihoods, means, settings
 from linear_operator.utils.warnings import PerformanceWarning
-from support import WRAPPERS, Model, assert_predicts_like, dense, draw, matern, regression, relative, scaled
+from support import WRAPPERS, assert_predicts_like
 
 import gpytorch_kolesky as gk
+from benchmarks.common import Model, dense, draw, matern, regression, relative, scaled
 from gpytorch_kolesky import D
 
 N = 240
-
-
-@pytest.fixture(autouse=True)
-def _iterative_at_any_size():
-    with settings.max_cholesky_size(50):
-        yield
+pytestmark = pytest.mark.usefixtures("iterative")
 
 
 def multitask(kernel, tasks, rank, mean):
@@ -30,18 +26,24 @@ def multitask(kernel, tasks, rank, mean):
 def measurements():
     kernel = gk.MeasurementKernel(scaled(3.5), [D(), D(0), gk.laplacian(2)])
     rows = torch.cat([kernel.measure(torch.rand(N // 3, 2), operator) for operator in kernel.operators])
-    return Model(rows, draw(kernel, rows), kernel, mean=gk.MeasurementMean(means.LinearMean(2), kernel.operators))
+    return Model(
+        rows, draw(kernel, rows), kernel, mean=gk.MeasurementMean(means.LinearMean(2), kernel.operators)
+    )
 
 
 def batched(x_batch, y_batch, kernel_batch):
-    kernel = scaled(1.5, 0.3 + torch.rand(*kernel_batch, 1, 2) / 4, ard_num_dims=2, batch_shape=torch.Size(kernel_batch))
+    kernel = scaled(
+        1.5, 0.3 + torch.rand(*kernel_batch, 1, 2) / 4, ard_num_dims=2, batch_shape=torch.Size(kernel_batch)
+    )
     x = torch.rand(*x_batch, N, 2)
     return Model(x, draw(kernel, x.expand(*y_batch, N, 2)), kernel)
 
 
 def fixed_noise():
     model = regression(N)
-    likelihood = likelihoods.FixedNoiseGaussianLikelihood(0.01 + torch.rand(N) / 10, learn_additional_noise=True)
+    likelihood = likelihoods.FixedNoiseGaussianLikelihood(
+        0.01 + torch.rand(N) / 10, learn_additional_noise=True
+    )
     return Model(*model.train_inputs, model.train_targets, model.covar_module, likelihood=likelihood)
 
 
@@ -65,7 +67,9 @@ MODELS = {
     "fixed noise": fixed_noise,
     "gradients": lambda: multitask(gk.GradKernel(scaled()), 3, 0, means.ConstantMeanGrad()),
     "correlated noise": lambda: multitask(gk.GradKernel(scaled()), 3, 1, means.ConstantMeanGrad()),
-    "multitask": lambda: multitask(kernels.MultitaskKernel(matern(1.5), 2), 2, 1, means.MultitaskMean(means.ConstantMean(), 2)),
+    "multitask": lambda: multitask(
+        kernels.MultitaskKernel(matern(1.5), 2), 2, 1, means.MultitaskMean(means.ConstantMean(), 2)
+    ),
     "measurements": measurements,
     "batched kernel": lambda: batched((), (2,), (2,)),
     "batched points": lambda: batched((2,), (2,), ()),
@@ -86,7 +90,10 @@ def queries(model, count=12):
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_training_and_prediction(name, wrapper, cg_iterations):
     reference = MODELS[name]()
-    model, is_exact = reference.wrapped(wrapper), wrapper is gk.PreconditionedKernel
+    model, is_exact = (
+        reference.wrapped(wrapper, sparsity=gk.Neighbors(30)),
+        wrapper is gk.PreconditionedKernel,
+    )
     with dense():
         loss, gradient = reference.loss(), reference.gradient()
     assert abs(model.loss() - loss) < (2e-3 if is_exact else 0.05)
@@ -132,7 +139,9 @@ def test_samples_have_the_posteriors_covariance(wrapper, name, cg_iterations):
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_prior_samples(wrapper):
     kernel, x = scaled(1.5), torch.rand(60, 2)
-    samples = gpytorch.distributions.MultivariateNormal(torch.zeros(60), wrapper(kernel)(x)).sample(torch.Size([4000]))
+    samples = gpytorch.distributions.MultivariateNormal(torch.zeros(60), wrapper(kernel)(x)).sample(
+        torch.Size([4000])
+    )
     assert relative(samples.T.cov(), kernel(x).to_dense()) < 0.1
 
 
@@ -158,7 +167,10 @@ def test_gradients_by_test_points_even_at_a_training_point(wrapper):
 
     def gradients(model):
         prediction = model.eval()(x)
-        return [torch.autograd.grad(part.sum(), x, retain_graph=True)[0] for part in (prediction.mean, prediction.variance)]
+        return [
+            torch.autograd.grad(part.sum(), x, retain_graph=True)[0]
+            for part in (prediction.mean, prediction.variance)
+        ]
 
     with dense():
         expected = gradients(reference)
@@ -178,7 +190,9 @@ def test_gradients_through_the_training_caches(wrapper):
 
     with dense():
         expected = gradient(reference)
-    assert relative(gradient(reference.wrapped(wrapper)), expected) < (1e-4 if wrapper is gk.PreconditionedKernel else 0.1)
+    assert relative(gradient(reference.wrapped(wrapper)), expected) < (
+        1e-4 if wrapper is gk.PreconditionedKernel else 0.1
+    )
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -213,7 +227,13 @@ def test_a_scale_kernel_may_stand_outside(wrapper, cg_iterations):
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize(
     "combine",
-    [lambda a, b: a + b, lambda a, b: b + a, lambda a, b: a * b, lambda a, b: b * a, lambda a, b: kernels.MultitaskKernel(a, 2, rank=0)],
+    [
+        lambda a, b: a + b,
+        lambda a, b: b + a,
+        lambda a, b: a * b,
+        lambda a, b: b * a,
+        lambda a, b: kernels.MultitaskKernel(a, 2, rank=0),
+    ],
 )
 def test_a_misplaced_wrapper_warns_once_and_gives_the_right_matrix(wrapper, combine):
     a, b, x = scaled(1.5), scaled(None), torch.rand(100, 2)
@@ -230,7 +250,9 @@ def test_a_misplaced_wrapper_warns_once_and_gives_the_right_matrix(wrapper, comb
 def test_matrices_combined_in_the_model_warn_too(wrapper):
     a, b, x, v = scaled(1.5), scaled(None), torch.rand(100, 2), torch.randn(100)
     with pytest.warns(PerformanceWarning, match="product"):
-        torch.testing.assert_close(wrapper(a)(x).mul(wrapper(b)(x)).to_dense(), a(x).to_dense() * b(x).to_dense())
+        torch.testing.assert_close(
+            wrapper(a)(x).mul(wrapper(b)(x)).to_dense(), a(x).to_dense() * b(x).to_dense()
+        )
     with pytest.warns(PerformanceWarning, match="outermost"):
         torch.testing.assert_close((b(x) + wrapper(a)(x)) @ v, (a + b)(x) @ v)
 

@@ -9,21 +9,17 @@ from concurrent.futures import ThreadPoolExecutor
 import gpytorch
 import pytest
 import torch
-from support import WRAPPERS, Model, assert_predicts_like, dense, draw, predict, regression, run_python, scaled
+from support import WRAPPERS, assert_predicts_like, run_python
 
 import gpytorch_kolesky as gk
+from benchmarks.common import Model, dense, draw, predict, regression, scaled
 
-pytestmark = pytest.mark.parametrize("wrapper", WRAPPERS)
-
-
-@pytest.fixture(autouse=True)
-def _iterative_at_any_size():
-    with gpytorch.settings.max_cholesky_size(50):
-        yield
+pytestmark = [pytest.mark.parametrize("wrapper", WRAPPERS), pytest.mark.usefixtures("iterative")]
 
 
 @pytest.mark.parametrize(
-    ("unit", "origin"), [([3e3, 3e3], [550_000.0, 7_820_000.0]), ([1e-9, 1e-9], [0.0, 0.0]), ([1e-4, 1e5], [0.0, 0.0])]
+    ("unit", "origin"),
+    [([3e3, 3e3], [550_000.0, 7_820_000.0]), ([1e-9, 1e-9], [0.0, 0.0]), ([1e-4, 1e5], [0.0, 0.0])],
 )
 def test_units(wrapper, unit, origin):
     reference, x, unit, origin = regression(300), torch.rand(20, 2), torch.tensor(unit), torch.tensor(origin)
@@ -81,7 +77,9 @@ def through_file(model):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model)), through_file])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model)), through_file]
+)
 def test_copies(wrapper, duplicate):
     model, x = regression(200).wrapped(wrapper), torch.rand(5, 2)
     loss, expected = model.loss(), predict(model, x)
@@ -100,7 +98,9 @@ def test_no_cache_goes_stale(wrapper, change):
         if change == "setter":
             model.covar_module.base_kernel.base_kernel.lengthscale = torch.tensor([0.05, 2.0])
         else:
-            model.load_state_dict((reference.wrapped(wrapper) if change == "state" else reference).state_dict())
+            model.load_state_dict(
+                (reference.wrapped(wrapper) if change == "state" else reference).state_dict()
+            )
     elif change == "dtype":
         model.float()
         assert predict(model, x.float())[0].dtype == torch.float32
@@ -110,7 +110,9 @@ def test_no_cache_goes_stale(wrapper, change):
         if change == "targets":
             other.train_targets = draw(reference.covar_module, *reference.train_inputs)
         for each in (model, reference):
-            each.set_train_data(None if change == "targets" else other.train_inputs, other.train_targets, strict=False)
+            each.set_train_data(
+                None if change == "targets" else other.train_inputs, other.train_targets, strict=False
+            )
     assert_predicts_like(model, reference, x)
     torch.testing.assert_close(model.train().loss(), reference.wrapped(wrapper).loss(), rtol=1e-5, atol=1e-6)
 
@@ -137,7 +139,9 @@ def test_threads(wrapper):
         return predict(twin, x)
 
     with ThreadPoolExecutor(3) as pool:
-        torch.testing.assert_close(list(pool.map(work, [copy.deepcopy(model) for _ in range(3)])), 3 * [expected])
+        torch.testing.assert_close(
+            list(pool.map(work, [copy.deepcopy(model) for _ in range(3)])), 3 * [expected]
+        )
 
 
 def test_mistakes_leave_the_model_usable(wrapper):
@@ -176,7 +180,11 @@ def test_noise_free_repeats(wrapper):
 
 
 def test_bad_options(wrapper):
-    for make in (lambda: wrapper("rbf"), lambda: wrapper(scaled(), sparsity=30), lambda: wrapper(wrapper(scaled()))):
+    for make in (
+        lambda: wrapper("rbf"),
+        lambda: wrapper(scaled(), sparsity=30),
+        lambda: wrapper(wrapper(scaled())),
+    ):
         with pytest.raises((TypeError, ValueError), match=r"GPyTorch kernel|Neighbors|already wrapped"):
             make()
 

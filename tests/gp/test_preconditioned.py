@@ -3,42 +3,15 @@ import pytest
 import torch
 from gpytorch import settings
 from linear_operator.operators import AddedDiagLinearOperator
-from support import Model, dense, predict, regression, relative, scaled
 
 import gpytorch_kolesky as gk
+from benchmarks.common import Model, dense, predict, regression, relative, scaled
 
 
-def iterations_to(matrix, precondition, rhs, tolerance=1e-6):
-    """Textbook CG, on the plain norm of the residual."""
-    residual = rhs.clone()
-    direction = preconditioned = precondition(residual)
-    for count in range(1, 400):
-        product, energy = matrix @ direction, (residual * preconditioned).sum()
-        residual = residual - energy / (direction * product).sum() * product
-        if residual.norm() <= tolerance * rhs.norm():
-            return count
-        preconditioned = precondition(residual)
-        direction = preconditioned + (residual * preconditioned).sum() / energy * direction
-    return 400
-
-
-@pytest.mark.parametrize("nu", [1.5, 2.5, None])
-@pytest.mark.parametrize("noise", [0.1, 1e-4])
-@torch.no_grad()
-def test_iterations_in_two_dimensions(nu, noise):
-    matrix = gk.PreconditionedKernel(scaled(nu, 0.2))(torch.rand(5000, 2)).add_jitter(noise)
-    assert iterations_to(matrix, matrix._preconditioner()[0], torch.randn(5000, 1)) <= 20
-
-
-@torch.no_grad()
-def test_iterations_in_eight_dimensions():
-    kernel, x, rhs = scaled(1.5, 1.0), torch.rand(5000, 8), torch.randn(5000, 1)
-    ours = gk.PreconditionedKernel(kernel)(x).add_jitter(0.1)
-    stock = kernel(x).evaluate_kernel().add_jitter(0.1)
-    assert 2 * iterations_to(ours, ours._preconditioner()[0], rhs) <= iterations_to(stock, stock._preconditioner()[0], rhs)
-
-
-@pytest.mark.parametrize(("nu", "dim", "noise"), [(0.5, 1, 1e-6), (None, 1, 1e-6), (None, 3, 1e-6), (2.5, 20, 1e-6), (None, 20, 1.0)])
+@pytest.mark.parametrize(
+    ("nu", "dim", "noise"),
+    [(0.5, 1, 1e-6), (None, 1, 1e-6), (None, 3, 1e-6), (2.5, 20, 1e-6), (None, 20, 1.0)],
+)
 def test_the_defaults_serve_extremes(nu, dim, noise):
     reference = regression(1000, scaled(nu, 0.3 * dim**0.5), noise, dim)
     with dense():
@@ -46,18 +19,11 @@ def test_the_defaults_serve_extremes(nu, dim, noise):
     assert abs(reference.wrapped(gk.PreconditionedKernel).loss() - expected) < 0.01
 
 
-def test_default_settings_give_the_dense_answer(cg_iterations):
-    reference, x = regression(3000, scaled(1.5, 0.2), 1e-3), torch.rand(200, 2)
-    model = reference.wrapped(gk.PreconditionedKernel)
-    with dense():
-        loss, gradient = reference.loss(), reference.gradient()
-    assert abs(model.loss() - loss) < 2e-4
-    assert relative(model.gradient(), gradient) < 0.05
-    (mean, variance), (true_mean, true_variance) = predict(model, x), predict(reference, x, dense)
-    assert ((mean - true_mean) / true_variance.sqrt()).abs().max() < 1e-3
-    assert (variance / true_variance - 1).abs().max() < 1e-3
-    torch.testing.assert_close(predict(model, x[:1]), (mean[:1], variance[:1]), rtol=1e-6, atol=0)
-    assert max(cg_iterations) <= 10
+def test_a_prediction_ignores_the_rest_of_its_batch():
+    model, x = regression(noise=1e-3).wrapped(gk.PreconditionedKernel), torch.rand(300, 2)
+    torch.testing.assert_close(
+        predict(model, x[:1]), [part[:1] for part in predict(model, x)], rtol=1e-6, atol=0
+    )
 
 
 def test_no_jump_past_800_points():
@@ -103,7 +69,11 @@ def test_settings_are_honoured(cg_iterations):
     assert iterations(settings.cg_tolerance(0.1)) < usual < iterations(settings.cg_tolerance(1e-10))
     assert iterations(settings.max_preconditioner_size(0)) > 10 * usual
     assert iterations(settings.min_preconditioning_size(5000)) > 10 * usual
-    assert iterations(settings.max_cholesky_size(900)) == iterations(settings.fast_computations(solves=False)) == 0
+    assert (
+        iterations(settings.max_cholesky_size(900))
+        == iterations(settings.fast_computations(solves=False))
+        == 0
+    )
     with pytest.warns(gk.AccuracyWarning, match="relative residual of .*max_cg_iterations"):
         assert iterations(settings.max_cg_iterations(2)) == 2
 

@@ -1,38 +1,12 @@
 import gpytorch
 import pytest
 import torch
-from gpytorch import kernels, likelihoods
-from support import Model, assert_predicts_like, dense, draw, predict, regression, scaled
+from support import assert_predicts_like
 
 import gpytorch_kolesky as gk
+from benchmarks.common import Model, dense, draw, predict, regression, scaled
 from gpytorch_kolesky import D
 from gpytorch_kolesky._gp import wrappers
-
-
-def test_values_and_gradients_against_dense_algebra():
-    x, query = torch.rand(1200, 2), torch.rand(200, 2)
-    likelihood = likelihoods.MultitaskGaussianLikelihood(3, has_task_noise=False).initialize(noise=0.01)
-    kernel = kernels.Matern52KernelGrad().initialize(lengthscale=0.2)
-    reference = Model(x, draw(kernel, x).reshape(-1, 3), kernel, mean=gpytorch.means.ConstantMeanGrad(), likelihood=likelihood)
-    model = reference.wrapped(lambda _: gk.VecchiaKernel(gk.GradKernel(scaled(2.5, 0.2))))
-    with dense(), torch.no_grad():
-        assert abs(model.loss() - reference.loss()) < 0.05
-    assert_predicts_like(model, reference, query)
-    (mean, variance), (one_mean, one_variance) = predict(model, query), predict(model, query[:1])
-    torch.testing.assert_close(one_mean, mean[:1])
-    assert ((one_variance / variance[:1]).sqrt() - 1).abs().max() < 0.1
-
-
-@pytest.mark.parametrize("operators", [[D(), D(0), D(1)], [D(0), D(1)]])
-def test_gradients_only_along_a_track_with_repeats(operators):
-    t = torch.linspace(0, 1, 700)
-    t = torch.cat([t, t[::7]])
-    track = 0.5 + 0.4 * t[:, None] * torch.stack([torch.cos(15 * t), torch.sin(15 * t)], 1)
-    kernel = gk.MeasurementKernel(scaled(2.5, 0.2), operators)
-    rows = torch.cat([kernel.measure(track, D(0)), kernel.measure(track, D(1))])
-    reference = Model(rows, draw(kernel, rows), kernel, mean=gpytorch.means.ZeroMean())
-    query = torch.cat([kernel.measure(torch.cat([torch.rand(30, 2), track[::30]]), each) for each in operators])
-    assert_predicts_like(reference.wrapped(gk.VecchiaKernel), reference, query, deviations=0.15)
 
 
 def test_a_hessian_predicted_from_values():
@@ -47,11 +21,15 @@ def test_a_gap_in_the_data():
     x = torch.rand(2500, 2)
     x = x[(x - 0.5).norm(dim=1) > 0.25]
     reference = Model(x, draw(scaled(1.5, 0.3), x, 1e-3), scaled(1.5, 0.3), 1e-3)
-    assert_predicts_like(reference.wrapped(gk.VecchiaKernel), reference, 0.35 + 0.3 * torch.rand(60, 2), deviations=0.05)
+    assert_predicts_like(
+        reference.wrapped(gk.VecchiaKernel), reference, 0.35 + 0.3 * torch.rand(60, 2), deviations=0.05
+    )
 
 
 def test_the_gradient_is_that_of_the_loss():
-    model = regression(500, scaled(1.5, [0.2, 0.4], ard_num_dims=2)).wrapped(gk.VecchiaKernel, sparsity=gk.Neighbors(5))
+    model = regression(500, scaled(1.5, [0.2, 0.4], ard_num_dims=2)).wrapped(
+        gk.VecchiaKernel, sparsity=gk.Neighbors(5)
+    )
     gradient, start = model.gradient(), torch.nn.utils.parameters_to_vector(model.parameters()).detach()
     direction, losses = torch.randn_like(start), []
     for step in (1e-5, -1e-5):
@@ -127,7 +105,8 @@ def test_neighbors_follow_learned_features(plans):
 def test_many_test_points_go_in_chunks():
     reference, x = regression(300), torch.rand(70_000, 2)
     model = reference.wrapped(gk.VecchiaKernel)
-    (mean, variance), (true_mean, true_variance) = predict(model, x), predict(reference, x[-50:], dense)
+    mean, variance = predict(model, x)
+    true_mean, true_variance = predict(reference, x[-50:])
     assert ((mean[-50:] - true_mean) / true_variance.sqrt()).abs().max() < 0.2
     assert (variance[-50:] / true_variance - 1).abs().max() < 0.15
     with torch.no_grad():

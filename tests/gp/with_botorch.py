@@ -10,9 +10,9 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.warnings import PerformanceWarning
-from support import scaled
 
 import gpytorch_kolesky as gk
+from benchmarks.common import scaled
 
 warnings.simplefilter("error", PerformanceWarning)
 warnings.simplefilter("error", gk.AccuracyWarning)

@@ -7,9 +7,9 @@ import scipy.special
 import torch
 from gpytorch import kernels
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
-from support import matern, scaled
 
 import gpytorch_kolesky as gk
+from benchmarks.common import matern, scaled
 from gpytorch_kolesky import D
 
 
@@ -87,7 +87,11 @@ SMOOTH = {
         lambda a, b: (1 + (a - b).square().sum()) ** -2,
         2,
     ),
-    "periodic": (lambda: kernels.PeriodicKernel().initialize(lengthscale=0.8, period_length=1.3), periodic, 2),
+    "periodic": (
+        lambda: kernels.PeriodicKernel().initialize(lengthscale=0.8, period_length=1.3),
+        periodic,
+        2,
+    ),
     "product": (
         lambda: matern(None, 0.5) * kernels.PolynomialKernel(2).initialize(offset=1.0),
         lambda a, b: torch.exp(-2 * (a - b).square().sum()) * (a @ b + 1) ** 2,
@@ -104,16 +108,26 @@ def test_derivatives_equal_autograd_on_the_formula(name):
     a, b = torch.rand(2, 3)
     for other in [b] if name == "matern" else [b, a]:  # that formula's root has no derivative at zero
         rows = [kernel.measure(x.expand(len(partials), 3), torch.eye(len(partials))) for x in (a, other)]
-        expected = torch.tensor([[by_autograd(formula, a, other, p, q).item() for q in partials] for p in partials])
-        torch.testing.assert_close(kernel(*rows).to_dense(), expected, rtol=1e-5, atol=1e-4 if name == "periodic" else 1e-9)
+        expected = torch.tensor(
+            [[by_autograd(formula, a, other, p, q).item() for q in partials] for p in partials]
+        )
+        torch.testing.assert_close(
+            kernel(*rows).to_dense(), expected, rtol=1e-5, atol=1e-4 if name == "periodic" else 1e-9
+        )
 
 
 @pytest.mark.parametrize(
     ("base", "oracle"),
-    [(kernels.RBFKernel, kernels.RBFKernelGrad), (gk.MaternKernel, kernels.Matern52KernelGrad), (kernels.MaternKernel, kernels.Matern52KernelGrad)],
+    [
+        (kernels.RBFKernel, kernels.RBFKernelGrad),
+        (gk.MaternKernel, kernels.Matern52KernelGrad),
+        (kernels.MaternKernel, kernels.Matern52KernelGrad),
+    ],
 )
 def test_grad_kernel_equals_gpytorchs(base, oracle):
-    ours, theirs = (kind(ard_num_dims=3).initialize(lengthscale=torch.tensor([0.4, 0.6, 1.0])) for kind in (base, oracle))
+    ours, theirs = (
+        kind(ard_num_dims=3).initialize(lengthscale=torch.tensor([0.4, 0.6, 1.0])) for kind in (base, oracle)
+    )
     x, y = torch.rand(7, 3), torch.rand(4, 3)
     for pair in [(x, y), (x, x)]:
         torch.testing.assert_close(gk.GradKernel(ours)(*pair).to_dense(), theirs(*pair).to_dense())
@@ -139,7 +153,9 @@ def test_a_product_with_a_stock_matern_is_right_at_coincident_points():
 
 def test_measure_takes_any_combination_of_the_operators():
     kernel = gk.MeasurementKernel(matern(), [D(), D(0, 0), D(1, 1)])
-    torch.testing.assert_close(kernel.measure([[1, 2]], gk.laplacian(2) - 3 * D()), torch.tensor([[1.0, 2, -3, 1, 1]]))
+    torch.testing.assert_close(
+        kernel.measure([[1, 2]], gk.laplacian(2) - 3 * D()), torch.tensor([[1.0, 2, -3, 1, 1]])
+    )
 
 
 def test_the_mean_is_differentiated_too():
@@ -150,7 +166,9 @@ def test_the_mean_is_differentiated_too():
     linear = gpytorch.means.LinearMean(2, batch_shape=torch.Size([2]))
     ours, expected = gk.MeasurementMean(linear, operators)(rows), 2 * linear(x) + 3 * linear.weights[:, 1]
     torch.testing.assert_close(ours, expected)
-    torch.testing.assert_close(*(torch.autograd.grad(each.sum(), linear.weights) for each in (ours, expected)))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(each.sum(), linear.weights) for each in (ours, expected))
+    )
 
 
 class Exponential(kernels.Kernel):

@@ -3,11 +3,14 @@ import unittest
 import gpytorch
 import pytest
 import torch
-from linear_operator.test.linear_operator_test_case import LinearOperatorTestCase, RectangularLinearOperatorTestCase
+from linear_operator.test.linear_operator_test_case import (
+    LinearOperatorTestCase,
+    RectangularLinearOperatorTestCase,
+)
 from linear_operator.utils.warnings import PerformanceWarning
-from support import matern, relative
 
 import gpytorch_kolesky as gk
+from benchmarks.common import matern, relative
 
 
 def small(batch):
@@ -21,7 +24,9 @@ def dense_factor(operator):
     plans = getattr(operator, "factor", operator)._plans
     matrices = []
     for own, number in zip(values.reshape(-1, values.shape[-1]), numbers.flatten(), strict=True):
-        index = tuple(torch.tensor(plans[number].rows[slots]) for slots in plans[number].pattern.coordinates())
+        index = tuple(
+            torch.tensor(plans[number].rows[slots]) for slots in plans[number].pattern.coordinates()
+        )
         matrices.append(own.new_zeros(6, 6).index_put(index, own))
     return torch.stack(matrices).reshape(operator.shape)
 

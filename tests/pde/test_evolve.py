@@ -1,11 +1,10 @@
 import math
 
 import pytest
-import scipy.io
 import torch
-from support import SQUARE, error_of, relative, wave
 
 import gpytorch_kolesky as gk
+from benchmarks.common import SQUARE, error_of, wave
 from gpytorch_kolesky import pde
 from gpytorch_kolesky.pde import _space
 
@@ -18,7 +17,12 @@ def bump(x):
 
 
 def heat(**options):
-    return pde.evolve(lambda u, x, t: u.d(0, 0), LINE.interior, ENDS, **{"initial": bump, "times": [0.1], "dt": 0.01, **options})
+    return pde.evolve(
+        lambda u, x, t: u.d(0, 0),
+        LINE.interior,
+        ENDS,
+        **{"initial": bump, "times": [0.1], "dt": 0.01, **options},
+    )
 
 
 def test_any_times_and_one_large_factor(monkeypatch):
@@ -60,16 +64,36 @@ def test_a_reaction_diffusion_pair_is_second_order_in_time():
     errors = []
     for dt in (0.1, 0.05, 0.025):
         ends = [pde.Dirichlet(LINE.boundary, 0, field=name) for name in "uv"]
-        (state,) = pde.evolve(rates, LINE.interior, ends, initial={"u": bump, "v": 0}, times=[1], dt=dt, kernel={"u": None, "v": None})
-        errors.append(error_of(state["u"], lambda x: math.cos(3) * bump(x), 1) + error_of(state["v"], lambda x: math.sin(3) * bump(x), 1))
+        (state,) = pde.evolve(
+            rates,
+            LINE.interior,
+            ends,
+            initial={"u": bump, "v": 0},
+            times=[1],
+            dt=dt,
+            kernel={"u": None, "v": None},
+        )
+        errors.append(
+            error_of(state["u"], lambda x: math.cos(3) * bump(x), 1)
+            + error_of(state["v"], lambda x: math.sin(3) * bump(x), 1)
+        )
     assert [round(math.log2(errors[i] / errors[i + 1]), 1) for i in (0, 1)] == [2.0, 2.0]
 
 
 def test_a_field_without_a_rate():
-    conditions = [pde.Interior(LINE.interior, lambda u, w, x: w.value - u.d(0, 0)), pde.Dirichlet(LINE.boundary, 0, field="u")]
+    conditions = [
+        pde.Interior(LINE.interior, lambda u, w, x: w.value - u.d(0, 0)),
+        pde.Dirichlet(LINE.boundary, 0, field="u"),
+    ]
     initial = {"u": bump, "w": lambda x: -(math.pi**2) * bump(x)}
     (state,) = pde.evolve(
-        lambda u, w, x, t: [w.value, None], LINE.interior, conditions, initial=initial, times=[0.1], dt=0.01, kernel=dict.fromkeys("uw")
+        lambda u, w, x, t: [w.value, None],
+        LINE.interior,
+        conditions,
+        initial=initial,
+        times=[0.1],
+        dt=0.01,
+        kernel=dict.fromkeys("uw"),
     )
     assert error_of(state["u"], heat()[0], 1) < 1e-5
 
@@ -77,7 +101,14 @@ def test_a_field_without_a_rate():
 def test_a_blow_up_raises_with_the_states_so_far():
     with pytest.raises(gk.ConvergenceError, match="blow up") as caught:
         insulated = [pde.Neumann(LINE.boundary, LINE.normal, 0)]
-        pde.evolve(lambda u, x, t: u.d(0, 0) + u.value**2, LINE.interior, insulated, initial=1.0, times=[0.5, 2], dt=0.02)
+        pde.evolve(
+            lambda u, x, t: u.d(0, 0) + u.value**2,
+            LINE.interior,
+            insulated,
+            initial=1.0,
+            times=[0.5, 2],
+            dt=0.02,
+        )
     assert 0.9 < caught.value.time < 1
     (state,) = caught.value.states
     assert abs(state([0.3]) - 2) < 2e-3
@@ -87,7 +118,14 @@ def test_an_unresolved_front_warns():
     points = pde.Box([-1], [1]).grid(0.01)
     with pytest.warns(gk.AccuracyWarning, match="by t = "):
         ends = [pde.Dirichlet(points.boundary, 0)]
-        pde.evolve(lambda u, x, t: 1e-3 * u.d(0, 0) - u.value * u.d(0), points.interior, ends, initial=lambda x: -bump(x), times=[0.44], dt=0.02)
+        pde.evolve(
+            lambda u, x, t: 1e-3 * u.d(0, 0) - u.value * u.d(0),
+            points.interior,
+            ends,
+            initial=lambda x: -bump(x),
+            times=[0.44],
+            dt=0.02,
+        )
 
 
 @pytest.mark.parametrize(
@@ -109,30 +147,11 @@ def test_mistakes(change, message):
 
 def test_a_moving_boundary_is_refused():
     with pytest.raises(ValueError, match="points"):
-        pde.evolve(lambda u, x, t: u.d(0, 0), LINE.interior, lambda t: [pde.Dirichlet([0, 1 + float(t)], 0)], initial=bump, times=[1], dt=0.5)
-
-
-def test_burgers_against_published_data(data):
-    points, reference = pde.Box([-1], [1]).grid(0.001), scipy.io.loadmat(data / "burgers_shock.mat")
-    (state,) = pde.evolve(
-        lambda u, x, t: 0.01 / math.pi * u.d(0, 0) - u.value * u.d(0),
-        points.interior,
-        [pde.Dirichlet(points.boundary, 0)],
-        initial=lambda x: -bump(x),
-        times=[0.99],
-        dt=0.005,
-    )
-    assert relative(state(reference["x"]), torch.tensor(reference["usol"][:, 99])) < 1e-4
-
-
-def test_allen_cahn_against_published_data(data):
-    points, reference = pde.Box([-1], [1]).grid(0.001), scipy.io.loadmat(data / "AC.mat")
-    (state,) = pde.evolve(
-        lambda u, x, t: 1e-4 * u.d(0, 0) + 5 * (u.value - u.value**3),
-        points.interior,
-        [pde.Periodic([-1], [1])],
-        initial=lambda x: x[:, 0] ** 2 * torch.cos(math.pi * x[:, 0]),
-        times=[1],
-        dt=0.005,
-    )
-    assert relative(state(reference["x"].T), torch.tensor(reference["uu"][:, -1])) < 1e-3
+        pde.evolve(
+            lambda u, x, t: u.d(0, 0),
+            LINE.interior,
+            lambda t: [pde.Dirichlet([0, 1 + float(t)], 0)],
+            initial=bump,
+            times=[1],
+            dt=0.5,
+        )

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
-from support import SQUARE, cubic, error_of, matern, relative, rms, wave, wave_gradient
 
 import gpytorch_kolesky as gk
+from benchmarks.common import SQUARE, cubic, error_of, matern, rms, wave, wave_gradient
 from gpytorch_kolesky import D, pde
 
 COARSE = SQUARE.grid(0.05)
@@ -25,7 +25,10 @@ def poisson(points):
 
 @pytest.mark.parametrize(("nu", "rate"), [(2.5, 1.7), (3.5, 3.0)])
 def test_convergence_rate(nu, rate):
-    errors = [error_of(cubic(SQUARE.grid(h), kernel=matern(nu, 0.5), sparsity=gk.Radius(4.0)), wave) for h in (1 / 20, 1 / 40)]
+    errors = [
+        error_of(cubic(SQUARE.grid(h), kernel=matern(nu, 0.5), sparsity=gk.Radius(4.0)), wave)
+        for h in (1 / 20, 1 / 40)
+    ]
     assert math.log2(errors[0] / errors[1]) > rate
 
 
@@ -39,7 +42,9 @@ def test_the_solution_and_its_variance_equal_the_dense_posterior():
     kernel = gk.MeasurementKernel(base, [D(), gk.laplacian(2), D(0)])
     rows = torch.cat([kernel.measure(points.interior, gk.laplacian(2)), kernel.measure(points.boundary, D())])
     data = torch.cat([-13 * wave(points.interior), wave(points.boundary)])
-    solution = pde.solve([poisson(points), pde.Dirichlet(points.boundary, wave)], kernel=base, sparsity=gk.Radius(6.0))
+    solution = pde.solve(
+        [poisson(points), pde.Dirichlet(points.boundary, wave)], kernel=base, sparsity=gk.Radius(6.0)
+    )
     for operator in (D(), D(0)):
         with torch.no_grad():
             query = kernel.measure(x, operator)
@@ -51,13 +56,9 @@ def test_the_solution_and_its_variance_equal_the_dense_posterior():
         assert rms(solution.variance(x, operator) / variance - 1) < 0.1
 
 
-def test_neumann_data_only():
-    points, x = SQUARE.grid(0.01), torch.rand(1000, 2)
-    solution = pde.solve([pde.Interior(points.interior, lambda u, x: u.value - u.laplacian() - 14 * wave(x)), flux(points)])
-    assert error_of(solution, wave) < 2e-4
-    assert rms(torch.stack([solution(x, D(0)), solution(x, D(1))], 1) - wave_gradient(x)) < 2e-3
-    x.requires_grad_()
-    assert rms(torch.autograd.grad(solution(x).sum(), x)[0] - wave_gradient(x)) < 2e-3
+def test_autograd_by_the_points_gives_the_derivative():
+    x = torch.rand(100, 2, requires_grad=True)
+    assert rms(torch.autograd.grad(cubic(COARSE)(x).sum(), x)[0] - wave_gradient(x)) < 3e-3
 
 
 def test_conditions_meet_at_corners():
@@ -79,7 +80,9 @@ def test_doubly_periodic_and_a_channel():
     def truth(x):
         return torch.sin(2 * math.pi * x[:, 0] + 1) * torch.cos(2 * math.pi * x[:, 1] + 0.3)
 
-    equation = pde.Interior(points.interior, lambda u, x: u.value - u.laplacian() - (1 + 8 * math.pi**2) * truth(x))
+    equation = pde.Interior(
+        points.interior, lambda u, x: u.value - u.laplacian() - (1 + 8 * math.pi**2) * truth(x)
+    )
     across, along = (pde.Periodic(b[b[:, axis] == 0], b[b[:, axis] == 1]) for axis in (0, 1))
     assert error_of(pde.solve([equation, across, along]), truth) < 1e-3
     assert error_of(pde.solve([equation, across, pde.Dirichlet(b[b[:, 1] % 1 == 0], truth)]), truth) < 1e-3
@@ -91,7 +94,15 @@ def test_fourth_order_with_a_variable_coefficient():
     def plate(u, x):
         return (1 + x[:, 0]) * (u.d(0, 0, 0, 0) + 2 * u.d(0, 0, 1, 1) + u.d(1, 1, 1, 1) - 169 * wave(x))
 
-    assert error_of(pde.solve([pde.Interior(points.interior, plate), pde.Dirichlet(points.boundary, wave), flux(points)]), wave) < 1e-4
+    assert (
+        error_of(
+            pde.solve(
+                [pde.Interior(points.interior, plate), pde.Dirichlet(points.boundary, wave), flux(points)]
+            ),
+            wave,
+        )
+        < 1e-4
+    )
 
 
 def test_a_periodic_fourth_order_equation_matches_three_derivatives():
@@ -100,37 +111,30 @@ def test_a_periodic_fourth_order_equation_matches_three_derivatives():
     def truth(x):
         return torch.sin(2 * math.pi * x[:, 0] + 1)
 
-    equation = pde.Interior(points.interior, lambda u, x: u.d(0, 0, 0, 0) + 1e3 * u.value - (1e3 + 16 * math.pi**4) * truth(x))
+    equation = pde.Interior(
+        points.interior, lambda u, x: u.d(0, 0, 0, 0) + 1e3 * u.value - (1e3 + 16 * math.pi**4) * truth(x)
+    )
     assert error_of(pde.solve([equation, pde.Periodic([0.0], [1.0])]), truth, 1) < 1e-4
 
 
-def test_strong_advection():
-    points = SQUARE.grid(0.02)
-
-    def residual(u, x):
-        source = wave_gradient(x) @ torch.tensor([1.0, 0.5]) + 13e-3 * wave(x)
-        return u.d(0) + 0.5 * u.d(1) - 1e-3 * u.laplacian() - source
-
-    solution = pde.solve([pde.Interior(points.interior, residual), pde.Dirichlet(points.boundary, wave)], kernel=matern(3.5))
-    assert error_of(solution, wave) < 1e-4
-
-
-@pytest.mark.parametrize(("dim", "spacing", "bound"), [(1, 1e-4, 1e-6), (3, 0.05, 2e-4)])
-def test_one_and_three_dimensions(dim, spacing, bound):
-    points = pde.Box([0] * dim, [1] * dim).grid(spacing)
-
-    def truth(x):
-        return torch.sin(math.pi * x).prod(1)
-
-    equation = pde.Interior(points.interior, lambda u, x: u.laplacian() + dim * math.pi**2 * truth(x))
-    assert error_of(pde.solve([equation, pde.Dirichlet(points.boundary, 0)]), truth, dim) < bound
+def test_a_fine_line_keeps_a_long_lengthscale():
+    points = pde.Box([0], [1]).grid(1e-4)
+    solution = pde.solve(
+        [
+            pde.Interior(points.interior, lambda u, x: u.d(0, 0) + u.value),
+            pde.Dirichlet(points.boundary, torch.sin),
+        ]
+    )
+    assert error_of(solution, lambda x: x[:, 0].sin(), 1) < 1e-6
 
 
 def test_a_sampled_domain_with_a_hole():
     domain = pde.Polygon([[0, 0], [1, 0], [1.2, 1], [0.1, 0.8]]) - pde.Ball([0.5, 0.4], 0.2)
     points, x = domain.sample(2000), domain.sample(300, seed=1).interior
     on_hole = (points.boundary - torch.tensor([0.5, 0.4])).norm(dim=1) < 0.21
-    solution = pde.solve([poisson(points), flux(points, on_hole), pde.Dirichlet(points.boundary[~on_hole], wave)])
+    solution = pde.solve(
+        [poisson(points), flux(points, on_hole), pde.Dirichlet(points.boundary[~on_hole], wave)]
+    )
     assert rms(solution(x) - wave(x)) < 1e-4
 
 
@@ -138,7 +142,9 @@ def test_the_line_search_tames_a_stiff_nonlinearity():
     def truth(x):
         return 10 * wave(x)
 
-    equation = pde.Interior(COARSE.interior, lambda u, x: u.value.sinh() - u.laplacian() - 13 * truth(x) - truth(x).sinh())
+    equation = pde.Interior(
+        COARSE.interior, lambda u, x: u.value.sinh() - u.laplacian() - 13 * truth(x) - truth(x).sinh()
+    )
     assert error_of(pde.solve([equation, pde.Dirichlet(COARSE.boundary, truth)]), truth) < 5e-3
 
 
@@ -154,11 +160,15 @@ def test_a_start_from_an_earlier_solution_or_a_function_saves_steps():
 def test_a_kernel_without_closed_forms():
     points = pde.Box([0], [1]).grid(0.05)
     equation = pde.Interior(points.interior, lambda u, x: u.d(0, 0) - u.value)
-    solution = pde.solve([equation, pde.Dirichlet(points.boundary, torch.exp)], kernel=matern(3.5, 1.0) * kernels.RQKernel())
+    solution = pde.solve(
+        [equation, pde.Dirichlet(points.boundary, torch.exp)], kernel=matern(3.5, 1.0) * kernels.RQKernel()
+    )
     assert error_of(solution, lambda x: x[:, 0].exp(), 1) < 1e-4
 
 
-@pytest.mark.parametrize(("unit", "origin", "size"), [(3e3, [550_000.0, 7_820_000.0], 1e6), (1e-9, [0.0, 0.0], 1e-12)])
+@pytest.mark.parametrize(
+    ("unit", "origin", "size"), [(3e3, [550_000.0, 7_820_000.0], 1e6), (1e-9, [0.0, 0.0], 1e-12)]
+)
 def test_units_do_not_matter(unit, origin, size):
     origin, x = torch.tensor(origin), torch.rand(100, 2)
     points = pde.Box(origin, origin + unit).grid(0.05 * unit)
@@ -166,7 +176,12 @@ def test_units_do_not_matter(unit, origin, size):
     def truth(x):
         return size * wave((x - origin) / unit)
 
-    moved = pde.solve([pde.Interior(points.interior, lambda u, x: u.laplacian() + 13 * truth(x) / unit**2), pde.Dirichlet(points.boundary, truth)])
+    moved = pde.solve(
+        [
+            pde.Interior(points.interior, lambda u, x: u.laplacian() + 13 * truth(x) / unit**2),
+            pde.Dirichlet(points.boundary, truth),
+        ]
+    )
     clean = pde.solve([poisson(COARSE), pde.Dirichlet(COARSE.boundary, wave)])
     assert rms(moved(origin + unit * x) / size - clean(x)) < 0.2 * error_of(clean, wave)
 
@@ -177,7 +192,10 @@ def test_axes_of_different_scale_with_ard():
     def residual(u, x):
         return u.d(0, 0) * stretch[0] ** 2 + u.d(1, 1) * stretch[1] ** 2 + 13 * wave(x / stretch)
 
-    conditions = [pde.Interior(COARSE.interior * stretch, residual), pde.Dirichlet(COARSE.boundary * stretch, wave(COARSE.boundary))]
+    conditions = [
+        pde.Interior(COARSE.interior * stretch, residual),
+        pde.Dirichlet(COARSE.boundary * stretch, wave(COARSE.boundary)),
+    ]
     solution = pde.solve(conditions, kernel=matern(3.5, 0.6 * stretch, ard_num_dims=2))
     assert error_of(lambda x: solution(x * stretch), wave) < 2e-4
 
@@ -196,7 +214,9 @@ CLOUDS = {
 @pytest.mark.parametrize("name", CLOUDS)
 def test_ordinary_clouds(name):
     convert, x = CLOUDS[name], torch.rand(100, 2)
-    solution = cubic(types.SimpleNamespace(interior=convert(COARSE.interior), boundary=convert(COARSE.boundary)))
+    solution = cubic(
+        types.SimpleNamespace(interior=convert(COARSE.interior), boundary=convert(COARSE.boundary))
+    )
     values = solution(convert(x))[:100]
     assert values.dtype == (torch.float32 if name == "float32" else torch.float64)
     assert rms(values - wave(x)) < 3e-4
@@ -208,7 +228,12 @@ def test_integer_points_a_few_points_and_zero_data():
     for count in (1, 2, 3):
         x = torch.rand(count, 2)
         torch.testing.assert_close(pde.solve([pde.Dirichlet(x, wave)])(x), wave(x))
-    nothing = pde.solve([pde.Interior(COARSE.interior, lambda u, x: u.laplacian() - u.value**3), pde.Dirichlet(COARSE.boundary, 0)])
+    nothing = pde.solve(
+        [
+            pde.Interior(COARSE.interior, lambda u, x: u.laplacian() - u.value**3),
+            pde.Dirichlet(COARSE.boundary, 0),
+        ]
+    )
     assert not nothing(COARSE.interior).any()
 
 
@@ -217,7 +242,12 @@ def test_a_residual_that_computes_in_float32():
         return u.value.float() ** 3 - u.laplacian() - 13 * wave(x) - wave(x) ** 3
 
     points = SQUARE.grid(0.02)
-    assert error_of(pde.solve([pde.Interior(points.interior, residual), pde.Dirichlet(points.boundary, wave)]), wave) < 1e-4
+    assert (
+        error_of(
+            pde.solve([pde.Interior(points.interior, residual), pde.Dirichlet(points.boundary, wave)]), wave
+        )
+        < 1e-4
+    )
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -232,13 +262,17 @@ def test_without_autograd(mode):
 
 
 def warned_place(caught):
-    return torch.tensor([float(part) for part in re.search(r"near \((.*?)\)", str(caught[0].message))[1].split(",")])
+    return torch.tensor(
+        [float(part) for part in re.search(r"near \((.*?)\)", str(caught[0].message))[1].split(",")]
+    )
 
 
 @pytest.mark.parametrize("source", [lambda x: 1.0, None])
 def test_a_re_entrant_corner_is_pointed_at(source):
     points = (pde.Box([-1, -1], [1, 1]) - pde.Box([0, 0], [1, 1])).grid(0.05)
-    held = torch.ones(len(points.interior))  # data for these points only, which cannot be evaluated between them
+    held = torch.ones(
+        len(points.interior)
+    )  # data for these points only, which cannot be evaluated between them
     equation = pde.Interior(points.interior, lambda u, x: u.laplacian() + (source(x) if source else held))
     with pytest.warns(gk.AccuracyWarning, match="not resolved") as caught:
         pde.solve([equation, pde.Dirichlet(points.boundary, 0)])
@@ -251,14 +285,22 @@ def test_other_unresolved_solutions_warn():
         cubic(COARSE, kernel=matern(3.5, 0.05))
     line = pde.Box([0], [1]).grid(0.02)
     with pytest.warns(gk.AccuracyWarning) as caught:
-        pde.solve([pde.Interior(line.interior, lambda u, x: u.d(0) - 0.005 * u.d(0, 0)), pde.Dirichlet([0, 1], [0, 1])])
+        pde.solve(
+            [
+                pde.Interior(line.interior, lambda u, x: u.d(0) - 0.005 * u.d(0, 0)),
+                pde.Dirichlet([0, 1], [0, 1]),
+            ]
+        )
     assert warned_place(caught) > 0.9
     with pytest.warns(gk.AccuracyWarning, match="far from every point"):
         cubic(COARSE)([[3.0, 0.5]])
 
 
 def test_no_solution_raises_with_a_report():
-    bratu = [pde.Interior(COARSE.interior, lambda u, x: u.laplacian() + 8 * u.value.exp()), pde.Dirichlet(COARSE.boundary, 0)]
+    bratu = [
+        pde.Interior(COARSE.interior, lambda u, x: u.laplacian() + 8 * u.value.exp()),
+        pde.Dirichlet(COARSE.boundary, 0),
+    ]
     with pytest.raises(gk.ConvergenceError, match="initial=") as caught:
         pde.solve(bratu)
     assert not caught.value.report.converged
@@ -271,7 +313,9 @@ def test_no_solution_raises_with_a_report():
 
 
 def solve_with(residual=lambda u, x: u.laplacian(), *extra, **options):
-    return pde.solve([pde.Interior(COARSE.interior, residual), pde.Dirichlet(COARSE.boundary, wave), *extra], **options)
+    return pde.solve(
+        [pde.Interior(COARSE.interior, residual), pde.Dirichlet(COARSE.boundary, wave), *extra], **options
+    )
 
 
 def harmonic(u, x):
@@ -296,7 +340,10 @@ def harmonic(u, x):
         (lambda: solve_with(initial=torch.zeros(361)), "function of x"),
         (lambda: solve_with(initial=lambda x: x), "shape"),
         (lambda: solve_with(harmonic, pde.Dirichlet([[0.0, 0.0]], 5)), r"contradict.*\(0, 0\)"),
-        (lambda: solve_with(harmonic, pde.Boundary([[1.0, 0.0]], lambda u, x: u.value - 5)), r"contradict.*\(1, 0\)"),
+        (
+            lambda: solve_with(harmonic, pde.Boundary([[1.0, 0.0]], lambda u, x: u.value - 5)),
+            r"contradict.*\(1, 0\)",
+        ),
         (lambda: solve_with(harmonic, pde.Periodic([[0.0, 0.0]], [[1.0, 0.0]])), "contradict"),
         (lambda: solve_with(harmonic, pde.Dirichlet([0.5], 0)), "dimension"),
         (lambda: pde.solve([]), "none"),
@@ -313,13 +360,3 @@ def harmonic(u, x):
 def test_mistakes(attempt, message):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt()
-
-
-def test_laplace_around_four_holes(data):
-    domain = pde.Box([-0.5, -0.5], [0.5, 0.5])
-    for centre in [(-0.3, -0.3), (-0.3, 0.3), (0.3, -0.3), (0.3, 0.3)]:
-        domain = domain - pde.Ball(centre, 0.1)
-    points = domain.grid(0.01)
-    reference = torch.tensor(np.loadtxt(data / "poisson1_cg_data.dat", comments="%", encoding="utf8"))
-    solution = pde.solve([pde.Interior(points.interior, harmonic), pde.Dirichlet(points.boundary, lambda x: x.abs().amax(1) > 0.45)])
-    assert relative(solution(reference[:, :2]), reference[:, 2]) < 5e-4

@@ -4,8 +4,8 @@ import pickle
 import pytest
 import torch
 from gpytorch import kernels
-from support import SQUARE, cubic, matern, scaled, wave
 
+from benchmarks.common import SQUARE, cubic, matern, scaled, wave
 from gpytorch_kolesky import D, pde
 
 POINTS = SQUARE.grid(0.1)
@@ -24,7 +24,11 @@ def test_a_solution_comes_back_whole(tmp_path):
     solution.save(tmp_path / "a b é.pt")
     assert torch.load(tmp_path / "a b é.pt", weights_only=True)["format"] == 1
     assert [path.name for path in tmp_path.iterdir()] == ["a b é.pt"]
-    for twin in (pde.load(str(tmp_path / "a b é.pt")), pickle.loads(pickle.dumps(solution)), copy.deepcopy(solution)):
+    for twin in (
+        pde.load(str(tmp_path / "a b é.pt")),
+        pickle.loads(pickle.dumps(solution)),
+        copy.deepcopy(solution),
+    ):
         assert_same(twin, solution)
 
 

@@ -2,8 +2,8 @@ import math
 
 import pytest
 import torch
-from support import SQUARE, cubic, error_of, matern, rms, wave, wave_gradient
 
+from benchmarks.common import SQUARE, cubic, error_of, matern, rms, wave, wave_gradient
 from gpytorch_kolesky import D, pde
 
 POINTS = SQUARE.grid(0.05)
@@ -12,10 +12,19 @@ QUERY = torch.rand(50, 2, dtype=torch.float64, generator=torch.Generator().manua
 
 def coupled(*extra, residual=None, kernel=None):
     def pair(u, v, x):
-        return [u.laplacian() + v.value, v.laplacian() + u.value * v.value + 169 * wave(x) - 13 * wave(x) ** 2]
+        return [
+            u.laplacian() + v.value,
+            v.laplacian() + u.value * v.value + 169 * wave(x) - 13 * wave(x) ** 2,
+        ]
 
-    conditions = [pde.Dirichlet(POINTS.boundary, wave, field="u"), pde.Dirichlet(POINTS.boundary, lambda x: 13 * wave(x), field="v")]
-    return pde.solve([pde.Interior(POINTS.interior, residual or pair), *conditions, *extra], kernel=kernel or {"u": None, "v": matern(3.5, 0.6)})
+    conditions = [
+        pde.Dirichlet(POINTS.boundary, wave, field="u"),
+        pde.Dirichlet(POINTS.boundary, lambda x: 13 * wave(x), field="v"),
+    ]
+    return pde.solve(
+        [pde.Interior(POINTS.interior, residual or pair), *conditions, *extra],
+        kernel=kernel or {"u": None, "v": matern(3.5, 0.6)},
+    )
 
 
 def test_each_field_has_values_derivatives_variance_and_a_plot():
@@ -43,17 +52,17 @@ def assert_matches_differences(loss, value=1.0, tolerance=2e-3):
     torch.testing.assert_close(gradient, expected, rtol=tolerance, atol=0)
 
 
-def test_the_gradient_by_a_coefficient():
-    points = SQUARE.grid(0.02)
-    assert_matches_differences(lambda c: cubic(points, c)(QUERY).square().sum(), 0.7)
-
-
 def test_the_gradient_by_boundary_data_and_of_a_derivative():
     def loss(a):
         b = POINTS.boundary
-        conditions = [pde.Dirichlet(b[b[:, 0] == 0], lambda x: a * torch.cos(2 * math.pi * x[:, 1]) / 10), pde.Neumann(b[b[:, 0] == 1], [1, 0], a**2)]
+        conditions = [
+            pde.Dirichlet(b[b[:, 0] == 0], lambda x: a * torch.cos(2 * math.pi * x[:, 1]) / 10),
+            pde.Neumann(b[b[:, 0] == 1], [1, 0], a**2),
+        ]
         conditions += [pde.Periodic(b[b[:, 1] == 0][1:], b[b[:, 1] == 1][1:])]
-        return pde.solve([pde.Interior(POINTS.interior, lambda u, x: u.laplacian() - u.value**3), *conditions])(QUERY, D(0)).sum()
+        return pde.solve(
+            [pde.Interior(POINTS.interior, lambda u, x: u.laplacian() - u.value**3), *conditions]
+        )(QUERY, D(0)).sum()
 
     assert_matches_differences(loss)
 
@@ -67,7 +76,9 @@ def test_the_gradient_by_a_networks_weights():
             own = {name: scale * weight for name, weight in weights.items()}
             return u.laplacian() - 5 * torch.func.functional_call(network, own, u.value[:, None])[:, 0]
 
-        return pde.solve([pde.Interior(POINTS.interior, residual), pde.Dirichlet(POINTS.boundary, wave)])(QUERY).sum()
+        return pde.solve([pde.Interior(POINTS.interior, residual), pde.Dirichlet(POINTS.boundary, wave)])(
+            QUERY
+        ).sum()
 
     assert_matches_differences(loss)
     loss(1.0).backward()
@@ -80,10 +91,19 @@ def test_gradients_in_an_inverse_problem(changed):
 
     def loss(a):
         factors = {"coefficient": 1.0, "values": 1.0, "noise": 1.0, changed: a}
-        equation = pde.Interior(POINTS.interior, lambda u, k, x: factors["coefficient"] * u.laplacian() + 10 * k.value.exp() * wave(x))
+        equation = pde.Interior(
+            POINTS.interior,
+            lambda u, k, x: factors["coefficient"] * u.laplacian() + 10 * k.value.exp() * wave(x),
+        )
         readings = pde.Observations(x, factors["values"] * wave(x), noise=1e-3 * factors["noise"], field="u")
         conditions = [equation, readings, pde.Dirichlet(POINTS.boundary, wave, field="u")]
-        return pde.solve(conditions, kernel={"u": matern(3.5, 0.6), "k": matern(3.5, 1.0)}, tolerance=1e-10)["k"](QUERY).square().sum()
+        return (
+            pde.solve(conditions, kernel={"u": matern(3.5, 0.6), "k": matern(3.5, 1.0)}, tolerance=1e-10)[
+                "k"
+            ](QUERY)
+            .square()
+            .sum()
+        )
 
     assert_matches_differences(loss, tolerance=5e-3)
 

@@ -3,9 +3,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import matern
 
 import gpytorch_kolesky as gk
+from benchmarks.common import matern
 
 
 @st.composite

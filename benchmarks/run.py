@@ -1,0 +1,155 @@
+"""Speed and memory beside peers: one table and its plots. Run: python -m benchmarks.run [group ...]"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+OUTPUT = Path("output")
+HEADER = (
+    "| Case | Time | Peak memory | Error | Beside | Its time | Its memory | Its error | Ratio |\n"
+    + "|---" * 9
+    + "|"
+)
+
+
+def measure(case, **options):
+    command = [sys.executable, "-m", "benchmarks.cases", case, json.dumps(options)]
+    return json.loads(
+        subprocess.run(
+            command, check=True, stdout=subprocess.PIPE, text=True, timeout=1800
+        ).stdout.splitlines()[-1]
+    )
+
+
+def row(name, ours, peer_name="", peer=None):
+    def cells(result):
+        formats = {"seconds": "{:.3g} s", "memory": "{:.2f} GB", "error": "{:.1e}"}
+        return [text.format(result[key]) if key in (result or {}) else "" for key, text in formats.items()]
+
+    ratio = f"{ours['seconds'] / peer['seconds']:.3g}" if peer else ""
+    return f"| {' | '.join([name, *cells(ours), peer_name, *cells(peer), ratio])} |"
+
+
+def elliptic():
+    ours = measure("elliptic", size=201)
+    yield row("Elliptic, 201²", ours, "scikit-fem P2", measure("finite_elements", size=201))
+    yield row("Elliptic, 401²", measure("elliptic", size=401), "201²", ours)
+
+
+def error_against_time():
+    curves = {
+        "scikit-fem P2": ("finite_elements", {}, (31, 51, 101, 201, 401)),
+        "ν = 7/2, ℓ = 0.3, ρ = 3": ("elliptic", {}, (31, 51, 101, 201)),
+        "ν = 7/2, ℓ = 1, ρ = 3": ("elliptic", {"lengthscale": 1.0}, (31, 51, 101, 201)),
+        "ν = 9/2, ℓ = 0.5, ρ = 3.5": (
+            "elliptic",
+            {"nu": 4.5, "lengthscale": 0.5, "rho": 3.5},
+            (31, 51, 71, 101),
+        ),
+    }
+    plt.figure()
+    for label, (case, options, sizes) in curves.items():
+        results = {size: measure(case, size=size, **options) for size in sizes}
+        plt.loglog(
+            *([result[key] for result in results.values()] for key in ("seconds", "error")), "o-", label=label
+        )
+        yield row(f"Elliptic, 101², {label}", results[101])
+    plt.gca().set(xlabel="seconds", ylabel="RMS error", title="−Δu + u³ = f")
+    plt.legend()
+    plt.savefig(OUTPUT / "error_against_time.png")
+
+
+def vecchia():
+    ours, peer = measure("vecchia", n=10**5), measure("gpboost", n=10**5)
+    first = [{"seconds": result["first"]} for result in (ours, peer)]
+    yield row("Vecchia, 10⁵ points: first value, with set-up", first[0], "GPBoost", first[1])
+    yield row(
+        f"Vecchia, 10⁵: value and gradient (loss {ours['loss']:.4f})",
+        ours,
+        f"GPBoost, value only (loss {peer['loss']:.4f})",
+        peer,
+    )
+    large = measure("vecchia", n=10**6)
+    yield row("Vecchia, 10⁶: value and gradient", large, "10⁵", ours)
+    gradients = [measure("vecchia", n=n, gradients=True) for n in (10**4, 10**5)]
+    yield row("Vecchia, 10⁵ points with gradients", gradients[1], "10⁴", gradients[0])
+    yield row("Vecchia, 10⁵: means and variances at 10⁶ points", measure("vecchia_prediction", count=10**6))
+    plt.figure()
+    plt.loglog([1e5, 1e6], [ours["seconds"], large["seconds"]], "o-", label="value and gradient")
+    plt.loglog(
+        [1e4, 1e5],
+        [result["seconds"] for result in gradients],
+        "o-",
+        label="the same, on data with gradients",
+    )
+    plt.loglog([1e5], [peer["seconds"]], "s", label="GPBoost, value only")
+    plt.gca().set(xlabel="points", ylabel="seconds", title="A step of the Vecchia likelihood")
+    plt.legend()
+    plt.savefig(OUTPUT / "vecchia.png")
+
+
+def exact():
+    ours, stock = (measure("exact_step", wrapped=wrapped) for wrapped in (True, False))
+    yield row("Exact GP, 6,000 points: a step and 200 predictions", ours, "stock GPyTorch", stock)
+    yield row("Exact posterior mean, 40,000 points", measure("exact_mean", n=40_000))
+
+
+def factor():
+    for kind in ("radius", "neighbors"):
+        small, large = (measure("order_and_pattern", n=n, kind=kind) for n in (10**5, 10**6))
+        yield row(f"Order and {kind} pattern, 10⁶ points", large, "10⁵", small)
+    product = measure("precision_product")
+    yield row(
+        f"UUᵀv, {product['entries'] / 1e6:.1f} million entries",
+        product,
+        "reading them once",
+        {"seconds": product["read"]},
+    )
+    threads = measure("two_threads")
+    plain = {"seconds": threads["seconds"] * threads["speed-up"] / threads["plain"]}
+    yield row(
+        f"That factor on two threads ({threads['speed-up']:.2f}× one)",
+        threads,
+        f"at a plain loop's {threads['plain']:.2f}×",
+        plain,
+    )
+
+
+def start():
+    solve, bare = ({"seconds": measure("new_process", what=what)["seconds"]} for what in ("solve", "import"))
+    yield row("A small solve in a new process", solve, "`import gpytorch`", bare)
+    with tempfile.TemporaryDirectory() as cache:
+        cold = {"seconds": measure("new_process", what="solve", cache=cache)["seconds"]}
+    yield row("The same the first time, compiling", cold)
+
+
+def beyond():
+    yield row(
+        "Burgers, 50 steps, 40,000 points",
+        measure("burgers", size=40_000),
+        "4,000",
+        measure("burgers", size=4000),
+    )
+    adjoint = measure("adjoint")
+    yield row("Backward pass, 101²", adjoint, "the solve", {"seconds": adjoint["forward"]})
+    small, large = (measure("cavity", size=size) for size in (41, 81))
+    yield row(f"Cavity, 81² (added memory {large['growth'] / small['growth']:.1f}×)", large, "41²", small)
+
+
+if __name__ == "__main__":
+    OUTPUT.mkdir(exist_ok=True)
+    groups = {
+        group.__name__: group
+        for group in (elliptic, error_against_time, vecchia, exact, factor, start, beyond)
+    }
+    lines = [HEADER]
+    print(HEADER)
+    for name in sys.argv[1:] or groups:
+        for line in groups[name]():
+            print(line, flush=True)
+            lines.append(line)
+    (OUTPUT / "benchmarks.md").write_text("\n".join(lines) + "\n", encoding="utf8")
