@@ -41,7 +41,7 @@ rmse, coverage = (z * deviation).square().mean().sqrt(), (z.abs() < 1.96).double
 crps = (
     deviation * (z * (2 * normal.cdf(z) - 1) + 2 * normal.log_prob(z).exp() - 1 / math.sqrt(math.pi))
 ).mean()
-lengthscale = kernel.base_kernel.base_kernel.lengthscale.item()
+lengthscale = kernel.base_kernel.lengthscale.item()
 print(f"RMSE {rmse:.3f}, CRPS {crps:.3f}, 95% coverage {coverage:.3f}; lengthscale {lengthscale:.2f} degrees")
 
 figure, panels = plt.subplots(1, 2, figsize=(11, 3.4), layout="constrained")

@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import gpytorch
 import pytest
@@ -28,12 +27,12 @@ def _seeded_float64(request):
 
 
 @pytest.fixture
-def data():
+def data(request):
     if "KOLESKY_DATA" not in os.environ:
         pytest.skip(
             "KOLESKY_DATA does not name the folder of public reference data; see docs/architecture.md"
         )
-    return Path(os.environ["KOLESKY_DATA"]).resolve()
+    return request.config.invocation_params.dir / os.environ["KOLESKY_DATA"]
 
 
 @pytest.fixture

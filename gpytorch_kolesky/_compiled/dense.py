@@ -57,9 +57,10 @@ def _add_rows(out: ndarray, row: int, column: int, sign: float, rows: tuple) -> 
 
 
 @inner
-def clear(matrix: ndarray, rows: int, columns: int) -> None:
-    for i in range(rows):
-        for j in range(0, columns, LANES):
+def clear(matrix: ndarray, rows: int, columns: int, start: int = 0) -> None:
+    # Down the columns: along the rows LLVM would call memset, which costs more than these few stores.
+    for j in range(start, columns, LANES):
+        for i in range(rows):
             store(matrix, i, j, spread(0.0))
 
 

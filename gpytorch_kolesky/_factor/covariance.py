@@ -14,6 +14,7 @@ from linear_operator import to_dense
 from numpy import ndarray
 from torch import Tensor
 
+from .._differential import Partial
 from .._kernels.layout import outputs_per_input
 from .._kernels.measurement import GradKernel, MeasurementKernel, gradient_partials, split_rows
 from .._kernels.radial import rate
@@ -199,7 +200,8 @@ def _as_radial(kernel: Kernel, x: Tensor, centre: Tensor, member: Member) -> Rad
     outputs = outputs_per_input(kernel, x)
     for outer_scale, part, columns in summands(kernel, tuple(range(x.shape[1]))):
         stock = next((nu for kind, nu in _STOCK_GRADIENT_KERNELS.items() if acts_as(part, kind)), None)
-        base, partials, weights = part, ((),), x.new_ones(1, 1, 1)
+        partials: tuple[Partial, ...] = ((),)
+        base, weights = part, x.new_ones(1, 1, 1)
         if acts_as(part, MeasurementKernel):
             _, partials, weights = split_rows(x[:, list(columns)], part.operators)
             base, weights, columns = part.base_kernel, weights[:, None], columns[: -len(part.operators)]

@@ -138,7 +138,7 @@ def pull_back_block(
             start, row = group_of(i) if upper else 0, rows[i]
             if _is_new_point(program, term, features, rows, i):
                 _evaluate_basis(program, term, orders + 1, features, row, start, size, work)
-            clear(work.basis_grad, functions, size)
+            clear(work.basis_grad, functions, size, start)
             for feature in range(program.terms[term, WEIGHTS], program.terms[term, END]):
                 weight = entry(features, row, feature)
                 if weight == 0.0 and program.zeros_are_fixed:
@@ -162,7 +162,7 @@ def _pull_back_basis(
 ) -> None:
     point, orders = program.terms[term, POINT], program.terms[term, ORDERS]
     dim, first_step = program.terms[term, WEIGHTS] - point, program.terms[term, FIRST_STEP]
-    clear(work.differences_grad, dim, stop)
+    clear(work.differences_grad, dim, stop, start)
     for step in range(program.terms[term, LAST_STEP] - 1, first_step - 1, -1):
         source, axis = program.steps[step, 0], program.steps[step, 1]
         for j in range(start, stop, LANES):

@@ -93,7 +93,7 @@ class Factor:
 
     def __init__(self, plan: Plan, values: Tensor) -> None:
         self.plan, self.values = plan, values
-        self._columns = Columns(plan.pattern, values, plan.sequence)
+        self._columns = Columns(plan.pattern, values, plan.schedule)
         self._rows, self._slots = index_on(plan.rows, values.device), index_on(plan.slots, values.device)
 
     @classmethod

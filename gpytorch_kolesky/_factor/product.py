@@ -60,7 +60,7 @@ class _Product(torch.autograd.Function):
     @first_order_only
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         vectors, *tensors = ctx.saved_tensors
-        left, right = _rebuilt(*ctx.sides, tensors)
+        left, right = _rebuilt(ctx.sides[0], ctx.sides[1], tensors)
         vectors_grad = _multiply(right, left, grad) if ctx.needs_input_grad[2] else None
         if not any(ctx.needs_input_grad[3:]):
             return None, None, vectors_grad, *(None for _ in tensors)

@@ -18,6 +18,7 @@ from .._sparsity.pattern import LARGEST_BLOCK, Pattern
 # What a sweep computes. PRECISION is U Uᵀ, which reads each panel once for both products.
 PRODUCT, TRANSPOSED_PRODUCT, SOLVE, TRANSPOSED_SOLVE, PRECISION = range(5)
 _AHEAD = 512
+_VECTORS_AT_ONCE = 32
 
 
 def sweep(pattern: Pattern, sequence: ndarray, values: ndarray, vectors: ndarray, kind: int) -> ndarray:
@@ -174,73 +175,74 @@ def _sweep_many(pattern: Pattern, sequence: ndarray, values: ndarray, vectors: n
     is_solve = kind in (SOLVE, TRANSPOSED_SOLVE)
     supernodes = sequence if is_solve else np.arange(len(pattern.first) - 1)
 
-    def sweep_groups(start: int, stop: int, state: tuple[ndarray, ndarray]) -> None:
-        x, out = state
-        for first in range(start * LANES, min(stop * LANES, count), LANES):
-            width = min(LANES, count - first)
-            x[:size, :width] = vectors[:, first : first + width]
-            if not is_solve:
-                out[:] = 0.0
-            loop = _gather_many if kind in (TRANSPOSED_PRODUCT, TRANSPOSED_SOLVE) else _scatter_many
-            loop(pattern, supernodes, values, x, x if is_solve else out, is_solve)
-            result[:, first : first + width] = (x if is_solve else out)[:size, :width]
+    loop = _gather_many if kind in (TRANSPOSED_PRODUCT, TRANSPOSED_SOLVE) else _scatter_many
 
+    def sweep_groups(start: int, stop: int) -> None:
+        for first in range(start * LANES, min(stop * LANES, count), _VECTORS_AT_ONCE):
+            own = slice(first, min(first + _VECTORS_AT_ONCE, stop * LANES, count))
+            width = own.stop - first
+            x = scratch(size, width)
+            x[:size, :width] = vectors[:, own]
+            out = x if is_solve else scratch(size, width)
+            loop(pattern, supernodes, values, x, out, width, is_solve)
+            result[:, own] = out[:size, :width]
+
+    # One chunk for each thread, so that each reads the factor as few times as it can.
+    groups = -(-count // LANES)
     in_parallel(
-        sweep_groups,
-        equal_costs(-(-count // LANES), pattern.nnz),
-        lambda: (scratch(size, LANES), scratch(size, LANES)),
+        lambda start, stop, _: sweep_groups(start, stop),
+        equal_costs(groups, min(pattern.nnz, 1e7 / groups)),
+        tuple,
     )
     return result
 
 
 @compiled
 def _gather_many(
-    pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, solve: bool
+    pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, width: int, solve: bool
 ) -> None:
     for supernode in supernodes:
-        first, place = pattern.first[supernode], pattern.value_start[supernode]
+        first, start = pattern.first[supernode], pattern.value_start[supernode]
         for column in range(first, pattern.first[supernode + 1]):
-            known, other = spread(0.0), spread(0.0)
-            for parent in range(pattern.parent_start[supernode], pattern.parent_start[supernode + 1]):
-                row = pattern.parents[np.uint64(parent)]
-                known, other = other, known + values[np.uint64(place)] * load(x, row, 0)
-                place += 1
-            for row in range(first, column):
-                known, other = other, known + values[np.uint64(place)] * load(x, row, 0)
-                place += 1
-            own, diagonal = load(x, column, 0), values[place]
-            store(
-                out,
-                column,
-                0,
-                (own - known - other) * (1.0 / diagonal) if solve else known + other + diagonal * own,
-            )
-            place += 1
+            place = start
+            for j in range(0, width, LANES):
+                known, other, place = spread(0.0), spread(0.0), start
+                for parent in range(pattern.parent_start[supernode], pattern.parent_start[supernode + 1]):
+                    row = pattern.parents[np.uint64(parent)]
+                    known, other = other, known + values[np.uint64(place)] * load(x, row, j)
+                    place += 1
+                for row in range(first, column):
+                    known, other = other, known + values[np.uint64(place)] * load(x, row, j)
+                    place += 1
+                known, own, diagonal = known + other, load(x, column, j), values[place]
+                store(out, column, j, (own - known) * (1.0 / diagonal) if solve else known + diagonal * own)
+            start = place + 1
 
 
 @compiled
 def _scatter_many(
-    pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, solve: bool
+    pattern: Pattern, supernodes: ndarray, values: ndarray, x: ndarray, out: ndarray, width: int, solve: bool
 ) -> None:
     for step in range(len(supernodes) - 1, -1, -1):
         supernode = supernodes[step]
-        first, place = pattern.first[supernode], pattern.value_start[supernode + 1] - 1
+        first, stop = pattern.first[supernode], pattern.value_start[supernode + 1]
+        parents = pattern.parent_start[supernode + 1] - pattern.parent_start[supernode]
         for column in range(pattern.first[supernode + 1] - 1, first - 1, -1):
-            weight = load(x, column, 0)
-            if solve:
-                store(out, column, 0, weight * (1.0 / values[place]))
-                weight = -1.0 * load(out, column, 0)
-            else:
-                add_to(out, column, 0, weight * values[place])
-            place -= 1
-            for row in range(column - 1, first - 1, -1):
-                add_to(out, row, 0, values[np.uint64(place)] * weight)
-                place -= 1
-            for parent in range(
-                pattern.parent_start[supernode + 1] - 1, pattern.parent_start[supernode] - 1, -1
-            ):
-                add_to(out, pattern.parents[np.uint64(parent)], 0, values[np.uint64(place)] * weight)
-                place -= 1
+            start, diagonal = stop - (parents + column - first + 1), values[stop - 1]
+            for j in range(0, width, LANES):
+                weight, place = load(x, column, j), start
+                if solve:
+                    weight = weight * (-1.0 / diagonal)
+                    store(out, column, j, -1.0 * weight)
+                else:
+                    add_to(out, column, j, weight * diagonal)
+                for parent in range(pattern.parent_start[supernode], pattern.parent_start[supernode + 1]):
+                    add_to(out, pattern.parents[np.uint64(parent)], j, values[np.uint64(place)] * weight)
+                    place += 1
+                for row in range(first, column):
+                    add_to(out, row, j, values[np.uint64(place)] * weight)
+                    place += 1
+            stop = start
 
 
 def sampled_outer(pattern: Pattern, by_row: ndarray, by_column: ndarray) -> ndarray:

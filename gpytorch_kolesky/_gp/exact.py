@@ -25,7 +25,7 @@ _SOLVE_TOLERANCE, _QUADRATIC_TOLERANCE = 1e-7, 1e-5
 _ENTRIES_AT_ONCE = 2**22
 _REMEDY = (
     "Raise gpytorch.settings.max_cg_iterations, strengthen the preconditioner with rank=300 and "
-    "sparsity=Neighbors(60), or allow more noise."
+    "sparsity=Neighbors(120), or allow more noise."
 )
 
 

@@ -36,7 +36,7 @@ def preconditioner_hook(matrix: NoisyKernelMatrix) -> tuple[Any, LinearOperator 
         )
         return solved[..., 0] if vectors.dim() == 1 else solved
 
-    factor = InverseCholeskyLinearOperator.of(
+    factor = InverseCholeskyLinearOperator._of(
         [part.factor for part in parts.values()], distinct, matrix.dtype
     )
     sparse = VecchiaLinearOperator(factor._expand_batch(batch), dtype=matrix.dtype)

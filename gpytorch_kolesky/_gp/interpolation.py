@@ -32,10 +32,9 @@ class Query(NamedTuple):
     def outputs(self) -> int:
         return len(self.covariance) // max(len(self.points), 1)
 
-    def part(self, start: int, stop: int) -> "Query":
-        points = self.points[start:stop]
-        rows = np.arange(start * self.outputs, (start + len(points)) * self.outputs)
-        return Query(self.covariance.take(rows), points)
+    def take(self, chosen: ndarray) -> "Query":
+        rows = (self.outputs * chosen[:, None] + np.arange(self.outputs)).ravel()
+        return Query(self.covariance.take(rows), self.points[chosen])
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Interpolator:
         self.noise = covariance.tensors[0].new_zeros(len(covariance)) if noise is None else noise
         examples, point_of_row = distinct_rows(points)
         self.tree = build_tree(points[examples])
-        position_of_row = inverse_permutation(self.tree.index)[point_of_row]
+        position_of_row = inverse_permutation(self.tree.source)[point_of_row]
         self._rows = np.argsort(position_of_row, kind="stable")
         self._row_start = offsets(np.bincount(position_of_row))
 
@@ -131,12 +130,12 @@ class Interpolator:
         count, outputs = len(query.points), query.outputs
         tree: Tree = build_tree(np.concatenate([self.tree.points, query.points]))
         new_tree = build_tree(query.points)
-        sequence = new_tree.index[order_tree(new_tree, 1, self.tree.points)[0]]
+        sequence = new_tree.source[order_tree(new_tree, 1, self.tree.points)[0]]
         ranks = np.concatenate([np.zeros(len(self.tree.points), np.int64), 1 + inverse_permutation(sequence)])
         found, _ = nearest(
-            tree, query.points, self.near, ranks=ranks_in(tree, ranks[tree.index]), before=ranks[-count:]
+            tree, query.points, self.near, ranks=ranks_in(tree, ranks[tree.source]), before=ranks[-count:]
         )
-        found = np.where(found < 0, -1, tree.index[found])
+        found = np.where(found < 0, -1, tree.source[found])
         is_new = found >= len(self.tree.points)
         rows, latent_counts = self._rows_at(self._neighbours(query.points))
         used, latent_parents = _renumbered(rows, len(self._rows))

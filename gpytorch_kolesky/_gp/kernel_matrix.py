@@ -41,7 +41,7 @@ class KernelMatrix(MemberwiseOperator):
 
     @classmethod
     def of(cls, wrapper: Any, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> "KernelMatrix":
-        kernel: Kernel = wrapper.base_kernel
+        kernel: Kernel = wrapper.kernel
         batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
         x1, x2 = (x.expand(*batch, *x.shape[-2:]) for x in (x1, x2))
         members = torch.arange(kernel.batch_shape.numel(), device=x1.device).reshape(kernel.batch_shape)
@@ -57,7 +57,7 @@ class KernelMatrix(MemberwiseOperator):
 
     def maker(self, member: Member, x: Tensor, scale: Tensor, *parameters: Tensor) -> RowMaker:
         require_finite(x, "The kernel's inputs")
-        kernel = self.wrapper.base_kernel
+        kernel = self.wrapper.kernel
         own = np.unravel_index(number_at(self.members, member), kernel.batch_shape)
         # Copies, so that the rows outlive an optimizer's next step.
         twin = with_parameters(kernel, tuple(parameter.clone() for parameter in parameters))
@@ -72,7 +72,7 @@ class KernelMatrix(MemberwiseOperator):
         return distinct_shape((self.x1, 2), (self.x2, 2), (self.scale, 0), (self.members, 0))
 
     def _size(self) -> torch.Size:
-        outputs = outputs_per_input(self.wrapper.base_kernel, self.x1)
+        outputs = outputs_per_input(self.wrapper.kernel, self.x1)
         return torch.Size((*self.members.shape, outputs * self.x1.shape[-2], outputs * self.x2.shape[-2]))
 
     def _transpose_nonbatch(self) -> LinearOperator:

@@ -69,4 +69,4 @@ def _gap_points(points: ndarray) -> tuple[ndarray, ndarray]:
     tree = build_tree(points)
     found, squared = nearest(tree, lattice, 1)
     is_gap = squared > (_GAP * spacing) ** 2
-    return lattice[is_gap], tree.index[found[is_gap, 0]]
+    return lattice[is_gap], tree.source[found[is_gap, 0]]

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from numpy import ndarray
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from .._kernels.structure import Member
@@ -42,9 +43,7 @@ def _drift(old: _Geometry, new: _Geometry) -> float:
         # An axis that is too short to affect any neighbour may go on shrinking.
         before, after = (np.maximum(each, each.max() / len(old.x))[varies] for each in extents)
         return float(np.ptp(np.log(after / before))) if varies.any() else 0.0
-    before, after = (
-        torch.cdist(*2 * [torch.from_numpy(points - points.mean(0))]).numpy() for points in (a, b)
-    )
+    before, after = (cdist(points, points) for points in (a, b))
     near = np.argsort(np.minimum(before / (before.max() or 1), after / (after.max() or 1)), 1)[:, 1:5]
     before, after = (np.take_along_axis(each, near, 1) + 1e-6 * (each.max() or 1) for each in (before, after))
     return float(np.ptp(np.quantile(np.log(after / before), [0.1, 0.9]))) if near.size else 0.0

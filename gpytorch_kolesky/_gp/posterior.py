@@ -11,6 +11,8 @@ from .._factor.covariance import index_on
 from .._factor.product import kernel_product
 from .._memory import require_memory
 from .._progress import progress_bar
+from .._sparsity.plan import inverse_permutation
+from .._sparsity.tree import build_tree
 from .conditioning import Conditioning
 from .interpolation import Interpolation, Interpolator, Query
 
@@ -21,13 +23,13 @@ def in_chunks(query: Query, size: int, compute: Callable[[Query], Tensor], descr
     """`compute` on `size` points at a time, joined, with a progress bar."""
     if len(query.points) <= size:
         return compute(query)
-    results = []
-    with progress_bar(len(query.points), description, " points") as bar:
-        for start in range(0, len(query.points), size):
-            part = query.part(start, start + size)
-            results.append(compute(part))
+    order, results = build_tree(query.points).source, []  # near points share most of their latent rows
+    with progress_bar(len(order), description, " points") as bar:
+        for start in range(0, len(order), size):
+            part = query.take(order[start : start + size])
+            results.append(compute(part).unflatten(0, (len(part.points), -1)))
             bar.update(len(part.points))
-    return torch.cat(results)
+    return torch.cat(results)[index_on(inverse_permutation(order), results[0].device)].flatten(0, 1)
 
 
 def interpolate(interpolator: Interpolator, latent: Tensor, query: Query) -> Tensor:
@@ -66,7 +68,9 @@ class Uncertainty:
                 )
                 latent = torch.cat([root.square().sum(1) for root in roots])
             else:
-                latent = sum(interpolation.of(errors).square().sum(1) for errors in self._probes)
+                latent = torch.stack(
+                    [interpolation.of(errors).square().sum(1) for errors in self._probes]
+                ).sum(0)
             return latent + interpolation.remainder_variance()
 
         return in_chunks(query, self.interpolator.points_at_once(query.outputs), compute, "Variances")
@@ -114,29 +118,11 @@ class Uncertainty:
 
     @functools.cached_property
     def _probes(self) -> list[Tensor]:
-        """Columns E with EEᵀ ≈ the posterior covariance of the latent rows, without bias.
-
-        Each draw's input goes to one probe, with a random sign. Neighbours go to different probes, so the
-        cross terms that make the error are between far rows, where they are small.
-        """
-        conditioning, count = self.conditioning, self._probe_count
-        require_memory(
-            8 * count * self._latents, "The variance at this many points", "Ask for fewer than 128 at once."
-        )
-        device, prior = conditioning.noise.device, conditioning.prior
-        slots = np.concatenate(
-            [start + f.plan.slots for start, f in zip(prior.starts, prior.factors, strict=False)]
-        )
-        places = index_on(slots, device).double()[:, None]
-        # A measurement lies where the latent rows that it reads lie.
-        weights = conditioning.measure(torch.ones_like(places)).detach()
-        measured = (conditioning.measure(places).detach() / weights).nan_to_num()[:, 0]
-        noisy = conditioning.noise[:, 0] > 0
-        shared = count // 2 if noisy.any() else count
-        noisy_ranks = torch.where(noisy, measured, torch.inf).argsort().argsort()
-        probe_of = torch.cat(
-            [index_on(slots, device) % shared, shared + noisy_ranks % max(count - shared, 1)]
-        )
+        """Columns E with EEᵀ ≈ the posterior covariance of the latent rows, without bias."""
+        conditioning, count, device = self.conditioning, self._probe_count, self.conditioning.noise.device
+        remedy = "Ask for fewer than 128 at once."
+        require_memory(8 * count * self._latents, "The variance at this many points", remedy)
+        probe_of = _assign_probes(conditioning, count)
         signs = torch.as_tensor(np.random.default_rng(0).choice([-1.0, 1.0], len(probe_of)), device=device)
         probes = []
         with progress_bar(count, "Posterior probes", " solves") as bar, torch.inference_mode(False):
@@ -146,3 +132,26 @@ class Uncertainty:
                 probes.append(errors[self._own].clone())
                 bar.update(len(numbers))
         return probes
+
+
+def _assign_probes(conditioning: Conditioning, count: int) -> Tensor:
+    """The probe that gets each of `error_of`'s inputs, with a random sign.
+
+    The error is in the cross terms within a probe. So neighbours go to different probes, and the coarsest
+    rows, which reach everywhere, each have their own.
+    """
+    device, prior = conditioning.noise.device, conditioning.prior
+    plans = list(zip(prior.starts, (factor.plan for factor in prior.factors), strict=False))
+    slots = index_on(np.concatenate([start + plan.slots for start, plan in plans]), device)
+    coarsest = np.concatenate([start + plan.order[: count // 8 // len(plans)] for start, plan in plans])
+    # A measurement lies where the latent rows that it reads lie.
+    weighted = conditioning.measure(torch.stack([slots, torch.ones_like(slots)], 1).double()).detach()
+    is_noisy = conditioning.noise[:, 0] > 0
+    ranks = (
+        torch.where(is_noisy, (weighted[:, 0] / weighted[:, 1]).nan_to_num(), torch.inf).argsort().argsort()
+    )
+    for_noise = count // 2 if is_noisy.any() else 0
+    shared = count - for_noise - len(coarsest)
+    of_latent = for_noise + slots % shared
+    of_latent[index_on(coarsest, device)] = torch.arange(for_noise + shared, count, device=device)
+    return torch.cat([of_latent, ranks % max(for_noise, 1)])

@@ -64,8 +64,8 @@ class VecchiaSystem:
             merged.means(vectors).index_select(0, rows), TRANSPOSED_PRODUCT
         )
         diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
-        quadratic, logdet = (term / self._ranks.count for term in merged.within(vectors))
-        return quadratic + white.square().sum(0), logdet - 2 * diagonal.log().sum()
+        quadratic, within = (term / self._ranks.count for term in merged.within(vectors))
+        return quadratic + white.square().sum(0), within - 2 * diagonal.log().sum()
 
     def posterior(self, residuals: Tensor) -> "VecchiaPosterior":
         problem = replace(self.problem, maker=self.problem.maker.with_values())

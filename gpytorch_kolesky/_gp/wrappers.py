@@ -15,7 +15,7 @@ from .._checks import as_count
 from .._errors import warn
 from .._factor.factor import Factor
 from .._kernels.matern import result_dtype
-from .._kernels.structure import EnclosingKernel, active_axes, require_kernel
+from .._kernels.structure import active_axes, require_kernel
 from .._operators.inverse_cholesky import InverseCholeskyLinearOperator
 from .._sparsity.options import Neighbors, Radius, Sparsity, as_sparsity
 from .._sparsity.plan import Plan, plan_rows
@@ -29,31 +29,23 @@ from .noisy_matrix import NoisyKernelMatrix
 from .plans import PlanCache
 from .prediction import Strategy
 from .problem import Problem
+from .stand_in import StandIn
 from .vecchia import VecchiaSystem, arrange
 
 _FULL = Radius(math.inf, aggregation=1e100, k=1)
 
 
-class _Wrapper(EnclosingKernel):
-    is_transparent = True
-
+class _Wrapper(StandIn):
     def __init__(self, kernel: Kernel, sparsity: Sparsity | None, process_group: Any = None) -> None:
         require_kernel(kernel)
+        is_default = sparsity is None
         sparsity, ranks = as_sparsity(sparsity, Neighbors()), Ranks(process_group)
         if any(isinstance(module, _Wrapper) for module in kernel.modules()):
             raise ValueError("This kernel is already wrapped. Use one wrapper, around the whole kernel.")
         super().__init__(kernel)
-        # Not saved, so that the keys of a `state_dict` are the kernel's own.
-        self.register_buffer("active_dims", kernel.active_dims, persistent=False)
         self._sparsity, self._ranks, self._has_warned = sparsity, ranks, False
+        self._is_default = is_default
         self._plans: PlanCache[Any] = PlanCache()
-
-    @property
-    def is_stationary(self) -> bool:
-        return self.base_kernel.is_stationary
-
-    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        return self.base_kernel.num_outputs_per_input(x1, x2)
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
         if diag or enclosing_kernel(self) is not None:
@@ -84,7 +76,7 @@ class _Wrapper(EnclosingKernel):
                 x1, x2 = (x if x.is_floating_point() else x.double() for x in (x1, x2))
                 return KernelMatrix.of(self, x1, x2, dtype)
             self._warn_misplaced(f"a call with {list(params)}" if around is None else type(around).__name__)
-        return self.base_kernel.forward(x1, x2, diag=diag, **params)
+        return self.kernel.forward(x1, x2, diag=diag, **params)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
@@ -101,8 +93,8 @@ class _Wrapper(EnclosingKernel):
                 PerformanceWarning,
             )
 
-    def _around(self, base_kernel: Kernel) -> Kernel:
-        twin = super()._around(base_kernel)
+    def _with_inside(self, change: Any) -> Kernel:
+        twin = super()._with_inside(change)
         twin._plans = PlanCache()
         return twin
 
@@ -113,10 +105,6 @@ class _Wrapper(EnclosingKernel):
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         self._plans.clear()
-        # A checkpoint of the kernel from before it was wrapped loads too.
-        own = list(self.base_kernel.state_dict())
-        if all(prefix + key in state_dict for key in own):
-            state_dict.update({f"{prefix}base_kernel.{key}": state_dict.pop(prefix + key) for key in own})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
@@ -127,7 +115,8 @@ class PreconditionedKernel(_Wrapper):
 
     Args:
         kernel: any GPyTorch kernel.
-        sparsity: of the preconditioner's sparse part. The default is `Neighbors(30)`.
+        sparsity: of the preconditioner's sparse part. The default is `Neighbors(60)`, and down to 20
+            where a point can have many rows.
         rank: of its low-rank part. The default is 100.
     """
 
@@ -138,9 +127,12 @@ class PreconditionedKernel(_Wrapper):
 
     def _system(self, problem: Problem) -> ExactSystem:
         def make() -> Plan:
-            return plan_rows(problem.layout(), self._sparsity)
+            # Beside quadratic products a wide pattern costs little, and it steadies the log-determinant.
+            layout = problem.layout()
+            wide = Neighbors(min(max(180 // layout.capacity, 20), 60))
+            return plan_rows(layout, wide if self._is_default else self._sparsity)
 
-        return ExactSystem(problem, lambda: self._plans.get(self.base_kernel, problem, make), self._rank)
+        return ExactSystem(problem, lambda: self._plans.get(self.kernel, problem, make), self._rank)
 
     def _hook(self, matrix: NoisyKernelMatrix) -> tuple[Any, Any, Any]:
         return preconditioner_hook(matrix)
@@ -168,13 +160,12 @@ class VecchiaKernel(_Wrapper):
         self, kernel: Kernel, *, sparsity: Sparsity | None = None, process_group: Any = None
     ) -> None:
         super().__init__(kernel, sparsity, process_group)
-        self._is_default = sparsity is None
 
     def _system(self, problem: Problem) -> VecchiaSystem:
         # For this few points, one block of them all is less work than a block for each.
         is_few = self._is_default and len(problem.x) ** 2 <= (Neighbors().count + 1) ** 3
         make = functools.partial(arrange, problem, _FULL if is_few else self._sparsity)
-        arranger = functools.partial(self._plans.get, self.base_kernel, problem, make)
+        arranger = functools.partial(self._plans.get, self.kernel, problem, make)
         return VecchiaSystem(problem, arranger, self._sparsity, self._ranks)
 
     def _hook(self, matrix: NoisyKernelMatrix) -> tuple[Any, Any, Any]:
@@ -193,7 +184,7 @@ class VecchiaKernel(_Wrapper):
                 Factor.of(problem.covariance, plan_rows(problem.layout(), self._sparsity), problem.noise)
             )
         return (
-            InverseCholeskyLinearOperator.of(factors, distinct, matrix.dtype)
+            InverseCholeskyLinearOperator._of(factors, distinct, matrix.dtype)
             ._expand_batch(matrix.batch_shape)
             .inverse()
             .mT

@@ -45,7 +45,8 @@ def depends_on_more(outputs: Iterable[Tensor], leaves: Iterable[Tensor]) -> bool
     """Whether any tensor that requires a gradient, besides these leaves, feeds the outputs."""
     known = {id(leaf) for leaf in leaves}
     outputs = [output for output in outputs if output.requires_grad and id(output) not in known]
-    pending, seen = [output.grad_fn for output in outputs], set()
+    pending = [output.grad_fn for output in outputs]
+    seen: set[object] = set()
     while pending:
         node = pending.pop()
         if node is None or (hasattr(node, "variable") and id(node.variable) not in known):

@@ -1,5 +1,6 @@
 """The Matérn kernel, up to the smoothness that fourth-order equations need."""
 
+import functools
 from typing import Any
 
 import torch
@@ -31,13 +32,18 @@ class MaternKernel(Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
         scales = rate(self.nu) / self.lengthscale.double().expand(*self.lengthscale.shape[:-1], x1.shape[-1])
-        squares = []
-        for a, b, scale in zip(
-            x1.double().unbind(-1), x2.double().unbind(-1), scales.unbind(-1), strict=True
-        ):
-            r = (a - b) * scale if diag else (a[..., :, None] - b[..., None, :]) * scale[..., None]
-            squares = [*squares, r.square()] if last_dim_is_batch else [sum(squares, r.square())]
-        squared = torch.stack(squares, -2 if diag else -3) if last_dim_is_batch else squares[0]
+
+        def square_along(axis: int) -> Tensor:
+            a, b, scale = x1[..., axis].double(), x2[..., axis].double(), scales[..., axis]
+            return (
+                (a - b) * scale if diag else (a[..., :, None] - b[..., None, :]) * scale[..., None]
+            ).square()
+
+        squares = map(square_along, range(x1.shape[-1]))  # one axis at a time, to spare memory
+        if last_dim_is_batch:
+            squared = torch.stack(list(squares), -2 if diag else -3)
+        else:
+            squared = functools.reduce(torch.add, squares)
         return profile(squared / 2, self.nu).to(result_dtype(self, x1))
 
 

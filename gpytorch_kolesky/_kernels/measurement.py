@@ -36,7 +36,7 @@ class DerivativeKernel(EnclosingKernel):
     """What the two kernels of derivatives share."""
 
     def __init__(self, base_kernel: Kernel, partials: tuple[Partial, ...], **kwargs: Any) -> None:
-        super().__init__(base_kernel, **kwargs)
+        super().__init__("base_kernel", base_kernel, **kwargs)
         if any(isinstance(module, DerivativeKernel) for module in base_kernel.modules()):
             raise ValueError(
                 "base_kernel already takes derivatives. List all operators in one MeasurementKernel."

@@ -1,7 +1,7 @@
 """Reading a GPyTorch kernel: its summands, its family, its smoothness."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -43,32 +43,31 @@ def require_kernel(kernel: Any, name: str = "kernel") -> None:
 
 
 class EnclosingKernel(Kernel):
-    """A kernel with no parameters but those of the kernel inside it."""
+    """A kernel with no parameters but those of the one kernel inside it."""
 
-    is_transparent = False  # whether its matrix is that kernel's own
+    _is_transparent = False  # whether its matrix is that kernel's own
 
-    def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:
-        require_kernel(base_kernel)
+    def __init__(self, name: str, inside: Kernel, **kwargs: Any) -> None:
+        require_kernel(inside, name)
         super().__init__(**kwargs)
-        self.base_kernel = base_kernel
+        self.add_module(name, inside)
 
     def __getitem__(self, index: Any) -> Kernel:
-        return self._around(self.base_kernel[index]) if len(self.batch_shape) else self
+        return self._with_inside(lambda inside: inside[index]) if len(self.batch_shape) else self
 
     def expand_batch(self, *sizes: Any) -> Kernel:
-        return self._around(self.base_kernel.expand_batch(*sizes))
+        return self._with_inside(lambda inside: inside.expand_batch(*sizes))
 
-    def _around(self, base_kernel: Kernel) -> Kernel:
+    def _with_inside(self, change: Callable[[Kernel], Kernel]) -> Kernel:
         twin = object.__new__(type(self))
-        twin.__dict__.update(
-            self.__dict__, _modules={"base_kernel": base_kernel}, _buffers=dict(self._buffers)
-        )
+        modules = {name: change(inside) for name, inside in self._modules.items()}
+        twin.__dict__.update(self.__dict__, _modules=modules, _buffers=dict(self._buffers))
         twin._batch_shape = torch.Size()
         return twin
 
 
 def _is_transparent(kernel: Kernel) -> bool:
-    return isinstance(kernel, EnclosingKernel) and kernel.is_transparent
+    return isinstance(kernel, EnclosingKernel) and kernel._is_transparent
 
 
 def active_axes(kernel: Kernel, axes: Axes) -> Axes:

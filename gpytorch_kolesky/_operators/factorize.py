@@ -53,8 +53,8 @@ def factorize(
     for member in np.ndindex(*batch):
         points = pick(x, member, 2)
         covariance = covariance_of(kernel, points, centre=centre_of(points), member=member)
-        factors.append(Factor.of(covariance, plans[member], noise[member]))
-    return VecchiaLinearOperator(InverseCholeskyLinearOperator.of(factors, batch, x.dtype), dtype=x.dtype)
+        factors.append(Factor.of(covariance, plans.item(member), noise[member]))
+    return VecchiaLinearOperator(InverseCholeskyLinearOperator._of(factors, batch, x.dtype), dtype=x.dtype)
 
 
 def require_noise(noise: Tensor) -> None:
@@ -65,6 +65,7 @@ def require_noise(noise: Tensor) -> None:
 
 def _plans_for(kernel: Kernel, x: Tensor, batch: torch.Size, sparsity: Any) -> np.ndarray:
     """A plan for each member of the batch."""
+    plans: tuple[Plan, ...]
     if isinstance(sparsity, Plan):
         plans, shape = (sparsity,), torch.Size()
     elif isinstance(sparsity, tuple) and all(isinstance(plan, Plan) for plan in sparsity):

@@ -44,7 +44,7 @@ class InverseCholeskyLinearOperator(MemberwiseOperator):
         self._values, self._plan_numbers, self._plans, self._kind = values, plan_numbers, plans, kind
 
     @classmethod
-    def of(
+    def _of(
         cls, factors: Sequence[Factor], batch: torch.Size, dtype: torch.dtype
     ) -> "InverseCholeskyLinearOperator":
         """From a factor for each member of the batch. Their values are padded to one length."""

@@ -41,7 +41,7 @@ def maximin(x: Any, *, k: int = 1, given: Any = None) -> tuple[Tensor, Tensor]:
     tree = build_tree(array[canonical])
     order, lengthscales = order_tree(tree, k, earlier_array)
     return (
-        torch.from_numpy(canonical[tree.index[order]]).to(points.device),
+        torch.from_numpy(canonical[tree.source[order]]).to(points.device),
         torch.from_numpy(lengthscales).to(points),
     )
 
@@ -143,7 +143,7 @@ def order_in_stages(tree: Tree, stages: ndarray, k: int) -> tuple[ndarray, ndarr
         members = np.flatnonzero(stages == stage)
         own = tree if len(members) == len(stages) else build_tree(tree.points[members])
         order, scales = order_tree(own, k, tree.points[stages < stage])
-        order = order if own is tree else members[own.index[order]]
+        order = order if own is tree else members[own.source[order]]
         ranks[order], lengthscales[order] = done + np.arange(len(order)), scales
         done += len(order)
     return ranks, lengthscales

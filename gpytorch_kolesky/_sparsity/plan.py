@@ -12,6 +12,7 @@ from .maximin import order_in_stages
 from .options import Neighbors, Radius, Sparsity
 from .pattern import Pattern, pack, ranges, require_fit, spread_over_rows
 from .radius import radius_pattern, refuse_if_dense
+from .schedule import local_schedule
 from .tree import Tree, build_tree, nearest, ranks_in
 
 
@@ -39,6 +40,10 @@ class Plan:
     @functools.cached_property
     def order(self) -> ndarray:
         return self.rows[ranges(self.pattern.first[self.sequence], self.pattern.widths[self.sequence])]
+
+    @functools.cached_property
+    def schedule(self) -> ndarray:
+        return local_schedule(self.pattern)
 
     @functools.cached_property
     def diagonal(self) -> ndarray:
@@ -105,18 +110,18 @@ def plan_points(
 ) -> Plan:
     """One row per point. Lower stages come first; `finest_stage` takes the finest lengthscale before it."""
     tree = build_tree(points)
-    stages = stages[tree.index]
+    stages = stages[tree.source]
     if isinstance(sparsity, Neighbors):
         count = max(1, min(sparsity.count, len(points) - 1))
         require_fit(len(points) * count, count)
         ranks, _ = order_in_stages(tree, stages, 1)
-        return Plan(neighbor_pattern(tree, ranks, count), tree.index, inverse_permutation(ranks))
+        return Plan(neighbor_pattern(tree, ranks, count), tree.source, inverse_permutation(ranks))
     refuse_if_dense(tree, sparsity)
     ranks, lengthscales = order_in_stages(tree, stages, sparsity.k)
     if finest_stage is not None and (stages < finest_stage).any():
         lengthscales[stages == finest_stage] = lengthscales[stages < finest_stage].min()
     pattern, members, supernode_ranks = radius_pattern(tree, ranks, lengthscales, stages, sparsity)
-    return Plan(pattern, tree.index[members], np.argsort(supernode_ranks))
+    return Plan(pattern, tree.source[members], np.argsort(supernode_ranks))
 
 
 def neighbor_pattern(tree: Tree, ranks: ndarray, count: int) -> Pattern:

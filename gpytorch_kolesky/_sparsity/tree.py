@@ -18,7 +18,7 @@ STACK_SIZE = 128
 
 class Tree(NamedTuple):
     points: ndarray  # (n, d), in the tree's order, which keeps near points near in memory
-    index: ndarray  # (n,) where each came from
+    source: ndarray  # (n,) where each came from
     spans: ndarray  # (nodes, 2) the range of points under each node
     boxes: ndarray  # (nodes, d, 2) their bounds
 
@@ -82,7 +82,7 @@ def _partition(tree: Tree, axis: int, low: int, high: int, middle: int) -> None:
             if i <= j:
                 for a in range(points.shape[1]):
                     points[i, a], points[j, a] = points[j, a], points[i, a]
-                tree.index[i], tree.index[j] = tree.index[j], tree.index[i]
+                tree.source[i], tree.source[j] = tree.source[j], tree.source[i]
                 i, j = i + 1, j - 1
         if j < middle:
             low = i

@@ -150,7 +150,7 @@ def _between(outcome: Outcome, number: int, chosen: ndarray, turn: int) -> tuple
     found, _ = nearest(space.tree, space.in_metric(origins), min(choices + 1, len(space.points)))
     choice = (np.random.default_rng(1).integers(choices, size=len(chosen)) + turn) % choices
     probes = torch.from_numpy(
-        (origins + space.points[space.tree.index[found[np.arange(len(chosen)), -1 - choice]]]) / 2
+        (origins + space.points[space.tree.source[found[np.arange(len(chosen)), -1 - choice]]]) / 2
     )
 
     readings = equations.collocation.readings[number]

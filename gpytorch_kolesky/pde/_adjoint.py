@@ -38,7 +38,7 @@ class _Adjoint:
     def solve(self, grad: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients by the pieces and by Aᵀγ."""
         conditioning = self.linearized.conditioning(self.preconditioner)
-        multipliers, free, source = 0.0, 0.0, grad
+        multipliers, free, source = torch.zeros_like(conditioning.noise), torch.zeros_like(grad), grad
         for _ in range(_MOST_CORRECTIONS):
             smoothed = conditioning.prior.covariance(source)
             part = conditioning.weights(conditioning.measure(smoothed), _TOLERANCE)
@@ -53,8 +53,8 @@ class _Adjoint:
         else:
             warn("The adjoint's corrections for curvature did not converge, so this gradient is approximate.")
         by_piece = torch.zeros_like(self.weights)
-        by_piece[self.kept] = -times(self.linearized.joins.T, torch.as_tensor(multipliers))
-        return by_piece[:, 0], torch.as_tensor(free)
+        by_piece[self.kept] = -times(self.linearized.joins.T, multipliers)
+        return by_piece[:, 0], free
 
     def _curvature(self, direction: Tensor) -> Tensor:
         """How Aᵀγ changes along a direction of z: the term that Gauss–Newton leaves out."""

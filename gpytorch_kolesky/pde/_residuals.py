@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,7 +34,7 @@ def call(block: Block, fields: int, read: Callable[[Reading], Tensor], x: Tensor
 
 
 def stacked(result: object, count: int, name: str) -> Tensor:
-    outputs = list(result) if isinstance(result, list | tuple) else [result]
+    outputs: list[Any] = list(result) if isinstance(result, list | tuple) else [result]
     for output in outputs or [None]:
         if not isinstance(output, Tensor) or output.is_complex():
             raise TypeError(

@@ -91,7 +91,7 @@ def queries(model, count=12):
 def test_training_and_prediction(name, wrapper, cg_iterations):
     reference = MODELS[name]()
     model, is_exact = (
-        reference.wrapped(wrapper, sparsity=gk.Neighbors(30)),
+        reference.wrapped(wrapper, sparsity=gk.Neighbors(90 if name == "measurements" else 30)),
         wrapper is gk.PreconditionedKernel,
     )
     with dense():

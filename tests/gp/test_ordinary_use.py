@@ -96,7 +96,7 @@ def test_no_cache_goes_stale(wrapper, change):
     if change in ("state", "unwrapped state", "setter"):
         reference.covar_module.base_kernel.lengthscale = torch.tensor([0.05, 2.0])
         if change == "setter":
-            model.covar_module.base_kernel.base_kernel.lengthscale = torch.tensor([0.05, 2.0])
+            model.covar_module.base_kernel.lengthscale = torch.tensor([0.05, 2.0])
         else:
             model.load_state_dict(
                 (reference.wrapped(wrapper) if change == "state" else reference).state_dict()
@@ -177,6 +177,18 @@ def test_noise_free_repeats(wrapper):
     for attempt in (lambda: model.train().loss(), lambda: model.eval()(x[:3])):
         with pytest.raises(ValueError, match=r"7 and 47 are repeats.*conflict"):
             attempt()
+
+
+def test_a_script_still_reaches_its_kernels_attributes(wrapper):
+    model = regression(20).wrapped(wrapper)
+    kernel = model.covar_module.kernel
+    model.covar_module.outputscale = 3.0
+    model.initialize(**{"covar_module.base_kernel.lengthscale": 0.7})
+    assert model.covar_module.base_kernel is kernel.base_kernel
+    assert (kernel.outputscale.item(), kernel.base_kernel.lengthscale.item()) == pytest.approx((3.0, 0.7))
+    bare = wrapper(kernel.base_kernel)
+    bare.lengthscale = 0.2
+    assert bare.lengthscale.item() == kernel.base_kernel.lengthscale.item() == pytest.approx(0.2)
 
 
 def test_bad_options(wrapper):

@@ -42,7 +42,7 @@ def test_independent_outputs_are_right_but_warn(wrapper):
     )
     with pytest.warns(Warning, match="outermost"):
         reference.wrapped(wrapper).loss()
-    with dense():
+    with dense(), pytest.warns(Warning, match="outermost"):
         assert_alike(reference, wrapper, torch.rand(9, 2))
 
 
@@ -98,7 +98,7 @@ def test_targets_in_a_column_are_refused_not_broadcast(wrapper):
 
 def test_a_nan_hyperparameter_is_named(wrapper):
     model = regression(200).wrapped(wrapper)
-    model.covar_module.base_kernel.raw_outputscale.data.fill_(torch.nan)
+    model.covar_module.raw_outputscale.data.fill_(torch.nan)
     with pytest.raises(ValueError, match="NaN"):
         model.loss()
 

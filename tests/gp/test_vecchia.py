@@ -76,7 +76,7 @@ def test_the_plan_holds_for_a_whole_call_of_lbfgs(plans):
 
 def test_the_plan_holds_along_a_line_search_but_not_after_a_reset(plans):
     _, model = anisotropic()
-    raw = model.covar_module.base_kernel.base_kernel.raw_lengthscale
+    raw = model.covar_module.base_kernel.raw_lengthscale
     start, first = raw.detach().clone(), model.loss()
     for step in (1.0, 8.0, 3.0, 0.0):
         with torch.no_grad():
@@ -84,7 +84,7 @@ def test_the_plan_holds_along_a_line_search_but_not_after_a_reset(plans):
         last = model.loss()
     assert len(plans) == 1
     assert last == first
-    model.covar_module.base_kernel.base_kernel.lengthscale = torch.tensor([0.03, 3.0])
+    model.covar_module.base_kernel.lengthscale = torch.tensor([0.03, 3.0])
     assert model.loss() == model.wrapped(lambda kernel: kernel).loss()
     assert len(plans) == 3
 

@@ -1,0 +1,63 @@
+"""Letting a script go on treating a wrapper as the kernel that it wraps."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._kernels.structure import EnclosingKernel
+
+
+class StandIn(EnclosingKernel):
+    """Reads and writes of the kernel's own attributes, such as `outputscale`, reach `self.kernel`."""
+
+    _is_transparent = True
+
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__("kernel", kernel)
+        # Not saved, so that the keys of a `state_dict` are the kernel's own.
+        self.register_buffer("active_dims", kernel.active_dims, persistent=False)
+
+    def _belongs_inside(self, name: str) -> bool:
+        kernel = self.__dict__.get("_modules", {}).get("kernel")
+        if (
+            kernel is None
+            or name.startswith("_")
+            or name in self.__dict__
+            or name in ("kernel", "active_dims")
+        ):
+            return False
+        return name == "lengthscale" or (not hasattr(type(self), name) and hasattr(kernel, name))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.kernel, name) if self._belongs_inside(name) else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._belongs_inside(name):
+            setattr(self.kernel, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def lengthscale(self) -> Tensor | None:
+        return self.kernel.lengthscale
+
+    def initialize(self, **kwargs: Any) -> "StandIn":
+        self.kernel.initialize(**{name.removeprefix("kernel."): value for name, value in kwargs.items()})
+        return self
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.kernel.is_stationary
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return self.kernel.num_outputs_per_input(x1, x2)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # A checkpoint of the kernel from before it was wrapped loads too.
+        own = list(self.kernel.state_dict())
+        if all(prefix + key in state_dict for key in own):
+            state_dict.update({f"{prefix}kernel.{key}": state_dict.pop(prefix + key) for key in own})
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
