@@ -46,7 +46,8 @@ event.register("numba:compile", _announcer)
 
 def inner(function: Callable[..., Any]) -> Any:
     """A loop that only other compiled loops call. Inlined, since a call copies every array's header."""
-    return numba.njit(function, **(_OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}))
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
+    return numba.njit(function, **options)
 
 
 def compiled(function: Callable[..., Any]) -> Any:

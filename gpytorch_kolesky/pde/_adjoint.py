@@ -15,7 +15,8 @@ from .._gradients import first_order_only, refusing_gradient
 from .._kernels.autodiff import recording
 from ._equations import Equations, Evaluation, times
 from ._linearized import Linearized
-from ._newton import Outcome, linearize
+from ._newton import Outcome
+from ._step import linearize
 
 _TOLERANCE = 1e-7
 _CURVATURE_TOLERANCE = 1e-4

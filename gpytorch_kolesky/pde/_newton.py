@@ -4,18 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import as_count, as_number
 from .._errors import ConvergenceError
-from .._gp.conditioning import Conditioning
 from ._equations import Equations, Evaluation, times
 from ._linearized import REMEDY, Linearized
-from ._selection import Pieces, Selection
+from ._selection import Pieces
+from ._step import Step, linearize
 
 _LOOSEST = 1e-3
+_HARMLESS_DEFECT = 1e-2  # an inverse problem must leave the equations a little to move along them
 _SHORTEST_STEP = 2.0**-12
 _NONLINEAR_REMEDY = (
     "Check that the problem has a solution; start nearer to it with initial=, for example from the solution "
@@ -51,23 +51,6 @@ class Stopping:
         as_count(self.max_steps, "max_steps")
 
 
-class Step(NamedTuple):
-    """The linear problem at an iterate."""
-
-    selection: Selection
-    conditioning: Conditioning
-    preconditioned_for: Linearized
-    data: Tensor  # what the measurements must equal
-    is_linear: bool
-
-    def of_equations(self, pieces: Tensor) -> Tensor:
-        return times(self.selection.linearized.joins, pieces[self.selection.kept, None])
-
-    def norm(self, residual: Tensor) -> float:
-        energy = float((residual * self.conditioning.precondition(residual)).sum())
-        return math.sqrt(abs(energy)) if math.isfinite(energy) else math.inf
-
-
 class Outcome(NamedTuple):
     latent: Tensor
     weights: Tensor  # by piece: latent = K·(the pieces' Jacobian)ᵀ·weights
@@ -77,31 +60,113 @@ class Outcome(NamedTuple):
     report: Report
 
 
-def linearize(
-    pieces: Pieces, latent: Tensor, evaluation: Evaluation, last: Step | None, *, is_first: bool
-) -> Step | None:
-    """None if the residuals' derivatives are not finite, or all vanish."""
-    equations = pieces.equations
-    slopes, is_linear = equations.slopes(evaluation)
-    if is_first:
-        equations.require_sound(evaluation, slopes)
-    jacobian = equations.jacobian(slopes)
-    if not (np.isfinite(jacobian.data).all() and jacobian.data.any()):
-        return None
-    targets = times(jacobian, latent)[:, 0] - evaluation.pieces.detach()
-    selection = pieces.select(jacobian, targets.numpy())
-    if len(certain := selection.unmet[pieces.is_linear[selection.unmet]]):
-        raise pieces.contradiction(certain)
-    linearized = selection.linearized
-    if last is not None and last.preconditioned_for.resembles(linearized):
-        preconditioner, made_for = last.conditioning.precondition, last.preconditioned_for
-    else:
-        preconditioner, made_for = (
-            linearized.preconditioner(last.conditioning.precondition.level if last else 0),
-            linearized,
+class _Proposal(NamedTuple):
+    """Vectors by equation, and norms relative to `scale`."""
+
+    weights: Tensor
+    misfit: Tensor
+    scale: float
+    direction: Tensor  # of the latent rows
+    weights_direction: Tensor
+    unsolved: float  # what pCG left of the residual
+
+
+class _Iteration:
+    def __init__(
+        self, equations: Equations, latent: Tensor, stopping: Stopping, earlier: Outcome | None
+    ) -> None:
+        self.equations, self.stopping, self.latent = equations, stopping, latent
+        self.evaluation = equations.evaluate(latent)
+        self.pieces = Pieces(equations, self.evaluation)
+        self.step: Step | None = None
+        self.weights = torch.zeros(len(self.pieces.point), 1, dtype=torch.float64)
+        if earlier is not None and earlier.weights.shape == self.weights.shape:
+            self.step, self.weights = earlier.step, earlier.weights
+        self.iterations: list[int] = []
+        self.residual = self.movement = math.inf
+        self.has_data = bool(self.pieces.noise.any())
+        self.anchor: Linearized | None = None  # the rows of the last full solve
+
+    def report(self, converged: bool) -> Report:
+        return Report(converged, len(self.iterations), self.iterations, self.residual)
+
+    def failure(self, cause: str, remedy: str = _NONLINEAR_REMEDY) -> ConvergenceError:
+        return ConvergenceError(f"The solve did not converge: {cause}. {remedy}", report=self.report(False))
+
+    def advance(self) -> Outcome | None:
+        """One step. The outcome, if it was the last."""
+        step = self.step = linearize(
+            self.pieces, self.latent, self.evaluation, self.step, is_first=not self.iterations
         )
-    data = times(linearized.joins, targets[selection.kept, None])
-    return Step(selection, linearized.conditioning(preconditioner), made_for, data, is_linear)
+        if step is None:
+            raise self.failure("the residuals' derivatives vanish or are not finite")
+        proposal = self._propose(step)
+        length, is_exact = self._search(step, proposal)
+        goal = _goal(self.stopping, self.equations.space.amplitude(self.latent), proposal.scale)
+        # With data, many fields meet the equations, and the most likely one is found only when steps end.
+        has_settled = is_exact or not self.has_data or self.movement <= math.sqrt(self.stopping.tolerance)
+        if length < 1 or self.residual > goal or not has_settled:
+            return None
+        if not len(unmet := step.selection.unmet):
+            return Outcome(self.latent, self.weights, self.evaluation, self.pieces, step, self.report(True))
+        if not is_exact:
+            return None
+        if step.selection.is_flat[unmet[0]]:
+            raise self.failure(f"the residual's derivative vanishes at {self.pieces.where(unmet[0])}")
+        raise self.pieces.contradiction(unmet)
+
+    def _propose(self, step: Step) -> _Proposal:
+        conditioning, rows = step.conditioning, step.selection.linearized
+        weights = self.weights[step.selection.kept[: len(step.data)]]
+        scale = step.norm(step.data) or 1.0
+        misfit = step.of_equations(self.evaluation.pieces) + conditioning.noise * weights
+        self.residual = step.norm(misfit) / scale
+        # Early steps are solved loosely, since the linearization is itself still wrong.
+        final = _goal(self.stopping, self.equations.space.amplitude(self.latent) or math.inf, scale) / 2
+        wanted = final if step.is_linear else max(final, min(_LOOSEST, 1e-2 * self.residual**2))
+        # Once the rows have stopped changing, the last solve's norm is still least, and a correction will do.
+        if self.anchor is not None and not self.has_data and self.anchor.resembles(rows):
+            iterates = conditioning.iterate(-misfit, wanted / max(self.residual, wanted))
+            directions = conditioning.latent(iterates.solution), iterates.solution
+            unsolved = iterates.residual * self.residual
+        else:
+            iterates, self.anchor = conditioning.iterate(step.data, wanted, weights), rows
+            directions = conditioning.latent(iterates.solution) - self.latent, iterates.solution - weights
+            unsolved = iterates.residual
+        self.iterations.append(iterates.iterations)
+        if not iterates.converged:
+            self.residual = unsolved
+            raise self.failure(
+                f"pCG reached a residual of {unsolved:.1e} in {iterates.iterations} iterations", REMEDY
+            )
+        return _Proposal(weights, misfit, scale, *directions, unsolved)
+
+    def _search(self, step: Step, proposal: _Proposal) -> tuple[float, bool]:
+        """Halve the step until its linearization holds, and take it.
+
+        Returns its length, and whether the linearization was exact.
+        """
+        noise, length = step.conditioning.noise, 1.0
+        predicted = step.conditioning.measure(proposal.direction) + noise * proposal.weights_direction
+        self.movement = _movement(self.equations, proposal.direction, self.latent + proposal.direction)
+        # The residuals' own rounding would swamp the defect of so small a step.
+        is_tiny = self.movement <= min(100 * self.stopping.tolerance, 1e-6)
+        while length >= _SHORTEST_STEP:
+            latent = self.latent + length * proposal.direction
+            weights = proposal.weights + length * proposal.weights_direction
+            trial = self.equations.evaluate(latent)
+            is_exact = is_tiny or (step.is_linear and step.describes(latent, trial))
+            # What the linearization missed. The true residual also holds the solves' rounding error.
+            missed = step.of_equations(trial.pieces) + noise * weights - proposal.misfit - length * predicted
+            defect = 0.0 if is_exact else step.norm(missed) / proposal.scale
+            if defect <= max(0.9 * length * self.residual, _HARMLESS_DEFECT):
+                self.latent, self.evaluation, self.weights = latent, trial, torch.zeros_like(self.weights)
+                self.weights[step.selection.kept] = times(step.selection.linearized.joins.T, weights)
+                self.residual = (1 - length) * self.residual + defect + proposal.unsolved
+                self.anchor = self.anchor if length == 1 else None
+                return length, is_exact
+            length /= 2
+        raise self.failure(f"no step reduces the residual below {self.residual:.1e}")
 
 
 @torch.no_grad()
@@ -109,97 +174,13 @@ def gauss_newton(
     equations: Equations, latent: Tensor, stopping: Stopping, earlier: Outcome | None = None
 ) -> Outcome:
     """From the latent rows of a guess. `earlier` solved a similar problem on the same space."""
-    evaluation = equations.evaluate(latent)
-    pieces = Pieces(equations, evaluation)
-    step, weights = None, torch.zeros(len(pieces.point), 1, dtype=torch.float64)
-    if earlier is not None and earlier.weights.shape == weights.shape:
-        step, weights = earlier.step, earlier.weights
-    iterations: list[int] = []
-    residual = movement = math.inf
-    anchor: Linearized | None = None  # the rows of the last full solve
-
-    def failure(cause: str, remedy: str) -> ConvergenceError:
-        report = Report(False, len(iterations), iterations, residual)
-        return ConvergenceError(f"The solve did not converge: {cause}. {remedy}", report=report)
-
-    while len(iterations) < stopping.max_steps:
-        step = linearize(pieces, latent, evaluation, step, is_first=not iterations)
-        if step is None:
-            raise failure("the residuals' derivatives vanish or are not finite", _NONLINEAR_REMEDY)
-        conditioning, kept = step.conditioning, step.selection.kept
-        own_weights = weights[kept[: len(step.data)]]
-        scale = step.norm(step.data) or 1.0
-        misfit = step.of_equations(evaluation.pieces) + conditioning.noise * own_weights
-        residual = step.norm(misfit) / scale
-
-        # Early steps are solved loosely, since the linearization is itself still wrong.
-        final = _goal(stopping, equations.space.amplitude(latent) or math.inf, scale) / 2
-        wanted = final if step.is_linear else max(final, min(_LOOSEST, 1e-2 * residual**2))
-        # Once the rows have stopped changing, the last solve's norm is still least, and a correction will do.
-        is_correction = (
-            anchor is not None and not pieces.noise.any() and anchor.resembles(step.selection.linearized)
-        )
-        if is_correction:
-            iterates = conditioning.iterate(-misfit, wanted / max(residual, wanted))
-        else:
-            iterates, anchor = conditioning.iterate(step.data, wanted, own_weights), step.selection.linearized
-        left = iterates.residual * (residual if is_correction else 1.0)
-        iterations.append(iterates.iterations)
-        if not iterates.converged:
-            residual = left
-            raise failure(
-                f"pCG reached a residual of {residual:.1e} in {iterates.iterations} iterations", REMEDY
-            )
-        new_weights = iterates.solution + (own_weights if is_correction else 0.0)
-        direction = conditioning.latent(iterates.solution) - (0.0 if is_correction else latent)
-        predicted = conditioning.measure(direction) + conditioning.noise * (new_weights - own_weights)
-
-        length, movement = 1.0, _movement(equations, direction, latent + direction)
-        # The residuals' own rounding would swamp the defect of so small a step.
-        is_exact = step.is_linear or movement <= min(100 * stopping.tolerance, 1e-6)
-        while True:
-            trial = equations.evaluate(latent + length * direction)
-            trial_weights = own_weights.lerp(new_weights, length)
-            trial_misfit = step.of_equations(trial.pieces) + conditioning.noise * trial_weights
-            # What the linearization missed. The true residual also holds the solves' rounding error.
-            defect = 0.0 if is_exact else step.norm(trial_misfit - misfit - length * predicted) / scale
-            if defect <= max(0.9 * length * residual, 1e-2):
-                break
-            length /= 2
-            if length < _SHORTEST_STEP:
-                raise failure(f"no step reduces the residual below {residual:.1e}", _NONLINEAR_REMEDY)
-        latent, evaluation = latent + length * direction, trial
-        weights = torch.zeros_like(weights)
-        weights[kept] = times(step.selection.linearized.joins.T, trial_weights)
-        residual = (1 - length) * residual + defect + left
-        anchor = anchor if length == 1 else None
-
-        # With data, many fields meet the equations, and the most likely one is found only when steps end.
-        has_settled = step.is_linear or not pieces.noise.any() or movement <= math.sqrt(stopping.tolerance)
-        if (
-            length == 1
-            and residual <= _goal(stopping, equations.space.amplitude(latent), scale)
-            and has_settled
-        ):
-            unmet = step.selection.unmet
-            if not len(unmet):
-                return Outcome(
-                    latent,
-                    weights,
-                    evaluation,
-                    pieces,
-                    step,
-                    Report(True, len(iterations), iterations, residual),
-                )
-            if is_exact:
-                if not step.selection.is_flat[unmet[0]]:
-                    raise pieces.contradiction(unmet)
-                raise failure(
-                    f"the residual's derivative vanishes at {pieces.where(unmet[0])}", _NONLINEAR_REMEDY
-                )
-    raise failure(
-        f"the residual is {residual:.1e} and the last step's size {movement:.1e} after {len(iterations)} "
-        "steps",
+    iteration = _Iteration(equations, latent, stopping, earlier)
+    for _ in range(stopping.max_steps):
+        if (outcome := iteration.advance()) is not None:
+            return outcome
+    raise iteration.failure(
+        f"after {stopping.max_steps} steps the residual is {iteration.residual:.1e} and the last step's size "
+        f"{iteration.movement:.1e}",
         "Raise max_steps. " + _NONLINEAR_REMEDY,
     )
 

@@ -148,6 +148,17 @@ def test_the_line_search_tames_a_stiff_nonlinearity():
     assert error_of(pde.solve([equation, pde.Dirichlet(COARSE.boundary, truth)]), truth) < 5e-3
 
 
+@pytest.mark.parametrize(
+    "positive_part", [lambda u: u.clamp(min=0.1), lambda u: torch.where(u > 0.1, u, 0.1)]
+)
+def test_a_piecewise_linear_equation_is_not_taken_for_a_linear_one(positive_part):
+    def residual(u, x):
+        return u.laplacian() + 13 * wave(x) - 20 * (positive_part(u.value) - positive_part(wave(x)))
+
+    solution = pde.solve([pde.Interior(COARSE.interior, residual), pde.Dirichlet(COARSE.boundary, wave)])
+    assert error_of(solution, wave) < 3e-4
+
+
 def test_a_start_from_an_earlier_solution_or_a_function_saves_steps():
     fine = SQUARE.grid(0.03)
     cold = cubic(fine)
