@@ -49,7 +49,8 @@ class _BlockGrad(NamedTuple):
 def _new_block(pattern: Pattern, program: Program, matrix: _Matrix) -> tuple[_Block, Work]:
     size, width = int(pattern.block_sizes.max()), int(pattern.widths.max())
     panels = (scratch(rows, size) for rows in (size, matrix.low_rank.shape[1], width, width))
-    block = _Block(np.zeros(size, np.int64), np.zeros(size), *panels)
+    # Padded, or two threads' short vectors would share a cache line.
+    block = _Block(np.zeros(size + 256, np.int64)[32:], np.zeros(size + 256)[32:], *panels)
     return block, new_work(program, matrix.features.shape[1], size)
 
 

@@ -65,12 +65,13 @@ def _dot(values: ndarray, place: int, length: int, panel: ndarray, ahead: int) -
 
 @inner
 def _add_column(values: ndarray, place: int, length: int, weight: float, panel: ndarray, ahead: int) -> None:
+    """Downward, as a solve meets the columns, so that the processor sees one stream of reads."""
     whole = group_of(length)
-    for j in range(0, whole, LANES):
-        prefetch(values, place + j + ahead)
-        add_to(panel, 1, j, weight * load_some(values, place + j, LANES))
     prefetch(values, place + whole + ahead)
     add_to(panel, 1, whole, weight * load_some(values, place + whole, length - whole))
+    for j in range(whole - LANES, -1, -LANES):
+        prefetch(values, place + j + ahead)
+        add_to(panel, 1, j, weight * load_some(values, place + j, LANES))
 
 
 @inner
