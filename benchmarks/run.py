@@ -1,5 +1,6 @@
 """Speed and memory beside peers: one table and its plots. Run: python -m benchmarks.run [group ...]"""
 
+import argparse
 import json
 import subprocess
 import sys
@@ -146,9 +147,14 @@ if __name__ == "__main__":
         group.__name__: group
         for group in (elliptic, error_against_time, vecchia, exact, factor, start, beyond)
     }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("group", nargs="*", help=f"any of {', '.join(groups)}; all by default")
+    chosen = parser.parse_args().group or list(groups)
+    if unknown := set(chosen) - set(groups):
+        parser.error(f"no group {', '.join(unknown)}; choose from {', '.join(groups)}")
     lines = [HEADER]
     print(HEADER)
-    for name in sys.argv[1:] or groups:
+    for name in chosen:
         for line in groups[name]():
             print(line, flush=True)
             lines.append(line)

@@ -65,11 +65,14 @@ def clear(matrix: ndarray, rows: int, columns: int, start: int = 0) -> None:
 
 
 @inner
-def cholesky(block: ndarray, size: int, least_pivots: ndarray) -> bool:
-    """Overwrite the upper triangle with R, where RᵀR is the block. False if a pivot is too small."""
+def cholesky(block: ndarray, size: int, columns: int, least_pivots: ndarray) -> bool:
+    """Overwrite the upper triangle with R, where RᵀR is the block. False if a pivot is too small.
+
+    Columns beyond `size` are multiplied by R⁻ᵀ on the way.
+    """
     for first in range(0, size, 4):
         start = group_of(first)
-        add_product(block, block, block, first, -1.0, first, start, size)
+        add_product(block, block, block, first, -1.0, first, start, columns)
         for i in range(first, min(first + 4, size)):
             pivot = entry(block, i, i)
             for k in range(first, i):
@@ -77,7 +80,7 @@ def cholesky(block: ndarray, size: int, least_pivots: ndarray) -> bool:
             if not pivot > least_pivots[i]:
                 return False
             scale = 1.0 / math.sqrt(pivot)
-            for j in range(start, size, LANES):
+            for j in range(start, columns, LANES):
                 row = load(block, i, j)
                 for k in range(first, i):
                     row -= entry(block, k, i) * load(block, k, j)

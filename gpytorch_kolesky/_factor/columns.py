@@ -39,6 +39,15 @@ class _Columns(torch.autograd.Function):
         return None, None, *gradients
 
 
+def require_rows(covariance: Covariance, pattern: Pattern, noise: Tensor, beside: Tensor) -> None:
+    """The compiled loops check no index."""
+    size = len(covariance)
+    if noise.shape != (size,) or len(beside) != size or pattern.first[-1] > size:
+        raise ValueError(
+            f"The plan has {pattern.first[-1]} rows, the noise {len(noise)} and the kernel {size}."
+        )
+
+
 def kl_columns(
     covariance: Covariance, pattern: Pattern, noise: Tensor | None = None, low_rank: Tensor | None = None
 ) -> Tensor:
@@ -46,9 +55,5 @@ def kl_columns(
     like, size = covariance.tensors[0], len(covariance)
     noise = like.new_zeros(size) if noise is None else noise
     low_rank = like.new_zeros(size, 0) if low_rank is None else low_rank
-    # The compiled loops check no index.
-    if noise.shape != (size,) or len(low_rank) != size or pattern.first[-1] > size:
-        raise ValueError(
-            f"The plan has {pattern.first[-1]} rows, the noise {len(noise)} and the kernel {size}."
-        )
+    require_rows(covariance, pattern, noise, low_rank)
     return _Columns.apply(covariance, pattern, noise, low_rank, *covariance.tensors)

@@ -9,11 +9,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._factor.columns import kl_columns
 from .._factor.covariance import index_on
-from .._factor.factor import Columns, Factor
+from .._factor.factor import Factor
+from .._factor.likelihood import likelihood_terms
 from .._factor.pcg import LinearMap
-from .._factor.sweeps_compiled import TRANSPOSED_PRODUCT
 from .._sparsity.options import Neighbors, Sparsity, widened
 from .._sparsity.plan import Plan, plan_rows
 from .conditioning import Conditioning, Preconditioner, Prior
@@ -59,13 +58,10 @@ class VecchiaSystem:
         merged = Merged(self.problem, repeats)
         pattern = plan.pattern.part(*self._ranks.span(plan.pattern.value_start))
         rows = index_on(plan.rows, vectors.device)
-        values = kl_columns(merged.covariance.take(plan.rows), pattern, merged.noise.index_select(0, rows))
-        white = Columns(pattern, values, plan.sequence).apply(
-            merged.means(vectors).index_select(0, rows), TRANSPOSED_PRODUCT
-        )
-        diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
-        quadratic, within = (term / self._ranks.count for term in merged.within(vectors))
-        return quadratic + white.square().sum(0), within - 2 * diagonal.log().sum()
+        noise, means = (part.index_select(0, rows) for part in (merged.noise, merged.means(vectors)))
+        between = likelihood_terms(merged.covariance.take(plan.rows), pattern, noise, means)
+        within = merged.within(vectors)
+        return between[0] + within[0] / self._ranks.count, between[1] + within[1] / self._ranks.count
 
     def posterior(self, residuals: Tensor) -> "VecchiaPosterior":
         problem = replace(self.problem, maker=self.problem.maker.with_values())

@@ -1,5 +1,6 @@
 import logging
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -86,6 +87,28 @@ def test_the_two_paths_agree(name, pairs, sparsity, seed):
         patch.setattr(covariance, "runs_compiled", lambda _: False)
         in_torch = summary(gk.factorize(kernel, x, noise=noise, sparsity=sparsity), vectors, wrt)
     torch.testing.assert_close(compiled, in_torch, rtol=1e-6, atol=1e-7)
+
+
+@given(
+    st.sampled_from(list(KERNELS)[:5]),
+    st.integers(1, 40),
+    st.sampled_from([gk.Neighbors(7), gk.Neighbors(15), gk.Radius(1.5), gk.Radius(1e3)]),
+    st.integers(0, 99),
+)
+def test_the_compiled_likelihood_is_the_factors(name, pairs, sparsity, seed):
+    torch.manual_seed(seed)
+    kernel = KERNELS[name]()
+    x = inputs_for(kernel, 2 * pairs).requires_grad_()
+    size = kernel(x).shape[0]
+    noise, y = (0.1 + torch.rand(size)).requires_grad_(), torch.randn(size, 1, requires_grad=True)
+    with gpytorch.settings.max_cholesky_size(0):
+        ours = gk.VecchiaKernel(kernel, sparsity=sparsity)(x).evaluate_kernel().add_diagonal(noise)
+        results = []
+        for matrix in (ours, gk.factorize(kernel, x, noise=noise, sparsity=sparsity)):
+            quadratic, logdet = matrix.inv_quad_logdet(y, logdet=True)
+            value = 0.3 * quadratic - 1.7 * logdet
+            results.append((value, *torch.autograd.grad(value, [x, noise, y, *kernel.parameters()])))
+    torch.testing.assert_close(*results, rtol=1e-7, atol=1e-8)
 
 
 def test_each_column_is_the_kl_optimal_one():

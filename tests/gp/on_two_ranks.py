@@ -35,8 +35,8 @@ def work(rank, store):
         by_points = torch.autograd.grad((prediction.mean + prediction.variance).sum(), x)
         return training, prediction.mean, prediction.variance, by_points, predict(model, x[:1])
 
-    expected, counts, columns = results(alone), [], vecchia.kl_columns
-    vecchia.kl_columns = lambda *args: counts.append(len(args[1].widths)) or columns(*args)
+    expected, counts, terms = results(alone), [], vecchia.likelihood_terms
+    vecchia.likelihood_terms = lambda *args: counts.append(len(args[1].widths)) or terms(*args)
     torch.testing.assert_close(results(shared), expected, rtol=1e-10, atol=1e-10)
     assert 470 < counts[0] < 510
     print("agreed", flush=True)
