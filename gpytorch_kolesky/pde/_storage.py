@@ -7,8 +7,10 @@ older dicts in `read_solution`.
 import dataclasses
 import os
 import pickle
+import zipfile
+import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.sparse as sparse
@@ -24,6 +26,16 @@ from ._newton import Report
 from ._space import Field, Space, frozen
 
 KIND, FORMAT = "gpytorch-kolesky solution", 1
+_UNREADABLE = (
+    pickle.UnpicklingError,
+    zipfile.BadZipFile,
+    zlib.error,
+    RuntimeError,
+    EOFError,
+    OSError,
+    ValueError,
+    LookupError,
+)
 
 
 def write_solution(
@@ -93,12 +105,24 @@ def _kernel_from(terms: list[dict[str, Any]]) -> Kernel:
     return frozen(AdditiveKernel(*kernels))
 
 
+def _require_checksums(file: BinaryIO) -> None:
+    """torch writes a zip archive's checksums, unless told not to, but never reads them."""
+    with zipfile.ZipFile(file) as archive:
+        if any(member.CRC for member in archive.infolist()) and (damaged := archive.testzip()):
+            raise ValueError(f"{damaged} fails its checksum")
+    file.seek(0)
+
+
 def read_solution(path: str | os.PathLike) -> tuple[Linearized, Tensor, Report, str | None]:
     with Path(path).open("rb") as file:
         try:
+            _require_checksums(file)
             content = torch.load(file, weights_only=True, map_location="cpu")
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, ValueError, LookupError) as error:
-            raise ValueError(f"{path} is damaged, or was not written by Solution.save.") from error
+        except _UNREADABLE as error:
+            raise ValueError(
+                f"{path} is damaged, or was not written by Solution.save. Copy it again as a binary file, "
+                "or save the solution again."
+            ) from error
     if not isinstance(content, dict) or content.get("kind") != KIND:
         raise ValueError(f"{path} holds no PDE solution: it was not written by Solution.save.")
     if content.get("format") != FORMAT:

@@ -61,3 +61,24 @@ def test_damaged_files_are_refused(tmp_path, damage, message):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="damaged"):
         pde.load(path)
+
+
+def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
+    path, x, refused = tmp_path / "solution.pt", torch.rand(20, 2), 0
+    (solution := cubic(POINTS)).save(path)
+    whole = path.read_bytes()
+    for place in range(0, len(whole), len(whole) // 60):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
+        try:
+            loaded = pde.load(path)
+        except ValueError:
+            refused += 1
+        else:
+            torch.testing.assert_close(loaded(x), solution(x), rtol=0, atol=1e-9)
+    assert refused > 30
+
+
+def test_a_file_saved_without_checksums_opens(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch.utils.serialization.config.save.compute_crc32", False)
+    (solution := cubic(POINTS)).save(tmp_path / "solution.pt")
+    assert pde.load(tmp_path / "solution.pt").report == solution.report
