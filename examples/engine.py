@@ -32,8 +32,9 @@ def matern():
     return gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=2.5, ard_num_dims=3))
 
 
+floor = gpytorch.constraints.GreaterThan(1e-6)  # the table is nearly free of noise
 likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
-    4, has_global_noise=False, noise_constraint=gpytorch.constraints.GreaterThan(1e-6)
+    4, has_global_noise=False, noise_constraint=floor
 )
 models = {
     "with gradients": Regression(
@@ -44,7 +45,11 @@ models = {
         likelihood,
     ),
     "values only": Regression(
-        x[train], y[train, 0], gpytorch.means.ConstantMean(), gk.VecchiaKernel(matern())
+        x[train],
+        y[train, 0],
+        gpytorch.means.ConstantMean(),
+        gk.VecchiaKernel(matern()),
+        gpytorch.likelihoods.GaussianLikelihood(noise_constraint=floor),
     ),
 }
 errors = {}

@@ -70,8 +70,8 @@ def new_gradients(
 ) -> tuple[Matrix, BlockGrad, Block, Work]:
     """One thread's sums, and its scratch."""
     size, depth = int(pattern.block_sizes.max()), 2 * int(pattern.widths.max()) + 1
-    panels = (scratch(rows, size) for rows in (size, depth, depth))
-    block_grad = BlockGrad(*panels, scratch(size, matrix.low_rank.shape[1]))
+    shapes = (size, size), (depth, size), (depth, size), (size, matrix.low_rank.shape[1])
+    block_grad = BlockGrad(*(scratch(*shape) for shape in shapes))
     return matrix.zeros(), block_grad, *new_block(pattern, program, matrix)
 
 
