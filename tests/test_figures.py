@@ -63,6 +63,12 @@ def test_monge_ampere_converges_with_the_papers_kernel():
     assert errors[0] / errors[1] > 3
 
 
+def test_inexact_solves_do_not_move_a_shock():
+    """The solution is odd, and so is the discretization's error. What is even comes from the solver."""
+    errors = equations.burgers_errors(equations.burgers(2000), 2000)
+    assert (errors + errors.flip(0)).abs().max() < 0.1 * errors.abs().max()
+
+
 def test_burgers_is_second_order_in_time():
     errors = [rms(equations.burgers_errors(equations.burgers(4000, dt), 4000)) for dt in (0.04, 0.02)]
     assert errors[1] <= 7.5e-5

@@ -28,6 +28,7 @@ from ._solution import Solution
 from ._solve import outside_inference_mode
 
 _CHECKS = 8  # of the residual between the points, over a run
+_LOOSEST = 1e-6  # a loose solve leaves a trace, and over many steps the traces move a front
 
 
 class _Rate(Condition):
@@ -176,7 +177,8 @@ def evolve(
     Raises:
         ConvergenceError: with the `time` reached and the `states` so far, if a step fails.
     """
-    dt, times, stopping = as_number(dt, "dt", above=0), _as_times(times), Stopping(tolerance, max_steps)
+    dt, times = as_number(dt, "dt", above=0), _as_times(times)
+    stopping = Stopping(tolerance, max_steps, _LOOSEST)
     with outside_inference_mode(), progress_bar(times[-1] / dt, "Time steps", " steps") as bar:
         stepper = _Stepper(_Rate(interior, rate), conditions, kernel, sparsity, initial, times[-1])
         states: list[Solution] = []

@@ -14,7 +14,6 @@ from ._linearized import REMEDY, Linearized
 from ._selection import Pieces
 from ._step import Step, linearize
 
-_LOOSEST = 1e-2
 _HARMLESS_DEFECT = 1e-2  # an inverse problem must leave the equations a little to move along them
 _SHORTEST_STEP = 2.0**-12
 _NONLINEAR_REMEDY = (
@@ -45,6 +44,7 @@ class Report:
 class Stopping:
     tolerance: float
     max_steps: int
+    loosest: float = 1e-2  # the residual at which pCG may leave an early step
 
     def __post_init__(self) -> None:
         as_number(self.tolerance, "tolerance", above=0)
@@ -123,7 +123,8 @@ class _Iteration:
         self.residual = step.norm(misfit) / scale
         # Early steps are solved loosely, since the linearization is itself still wrong.
         final = _goal(self.stopping, self.equations.space.amplitude(self.latent) or math.inf, scale) / 2
-        wanted = final if step.is_linear else max(final, min(_LOOSEST, 0.1 * self.residual**2))
+        early = min(self.stopping.loosest, 0.1 * self.residual**2)
+        wanted = final if step.is_linear else max(final, early)
         # Once the rows have stopped changing, the last solve's norm is still least, and a correction will do.
         if self.anchor is not None and not self.has_data and self.anchor.resembles(rows):
             iterates = conditioning.iterate(-misfit, wanted / max(self.residual, wanted))
