@@ -16,7 +16,6 @@ parser.add_argument("path", help="Data/AllSatelliteTemps.RData from github.com/f
 parser.add_argument(
     "--iterations", type=int, default=20, help="of L-BFGS; see docs/benchmarks.md on their effect"
 )
-parser.add_argument("--stride", type=int, default=1, help="train on every so-many-th point")
 options = parser.parse_args()
 torch.set_default_dtype(torch.float64)
 torch.manual_seed(0)
@@ -24,7 +23,7 @@ torch.manual_seed(0)
 frame = rdata.read_rda(options.path)["all.sat.temps"]
 table = torch.tensor(frame[["Lon", "Lat", "MaskTemp", "TrueTemp"]].to_numpy(float))
 x, seen, truth = table[:, :2] - table[:, :2].mean(0), table[:, 2], table[:, 3]
-train, test = seen.isfinite().nonzero()[:: options.stride, 0], seen.isnan() & truth.isfinite()
+train, test = seen.isfinite(), seen.isnan() & truth.isfinite()
 centre, spread = seen[train].mean(), seen[train].std()
 
 kernel = gk.VecchiaKernel(gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=0.5)))
@@ -48,7 +47,8 @@ figure, panels = plt.subplots(1, 2, figsize=(11, 3.4), layout="constrained")
 for panel, values, title in zip(
     panels, [seen, seen.masked_scatter(test, mean)], ["observed", "filled in"], strict=True
 ):
-    image = panel.scatter(*table[:, :2].T, c=values, s=1, marker="s", linewidths=0)
+    known = values.isfinite()
+    image = panel.scatter(*table[known, :2].T, c=values[known], s=1, marker="s", linewidths=0)
     panel.set_title(title)
 figure.colorbar(image, label="°C")
 figure.savefig("satellite.png")

@@ -66,9 +66,10 @@ def test_engine(run, data):
 
 
 def test_satellite(run, data):
-    results = run("satellite", data / "AllSatelliteTemps.RData", "--stride", 8)
-    assert results["rmse"] < 1.9
-    assert 0.9 < results["coverage"] < 0.99
+    results = run("satellite", data / "AllSatelliteTemps.RData")
+    assert results["rmse"] <= 1.52
+    assert results["crps"] <= 0.81
+    assert 0.93 <= results["coverage"] <= 0.97
 
 
 def test_distributed():

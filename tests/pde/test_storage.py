@@ -3,6 +3,7 @@ import pickle
 
 import pytest
 import torch
+import torch.utils.serialization
 from gpytorch import kernels
 
 from benchmarks.common import SQUARE, cubic, matern, scaled, wave
@@ -78,7 +79,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
     assert refused > 30
 
 
-def test_a_file_saved_without_checksums_opens(tmp_path, monkeypatch):
-    monkeypatch.setattr("torch.utils.serialization.config.save.compute_crc32", False)
-    (solution := cubic(POINTS)).save(tmp_path / "solution.pt")
+def test_a_file_saved_without_checksums_opens(tmp_path):
+    with torch.utils.serialization.config.patch({"save.compute_crc32": False}):
+        (solution := cubic(POINTS)).save(tmp_path / "solution.pt")
     assert pde.load(tmp_path / "solution.pt").report == solution.report
