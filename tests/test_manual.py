@@ -20,7 +20,7 @@ def run(tmp_path, monkeypatch):
     def run_example(name, *arguments):
         torch.set_default_dtype(torch.float32)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        results = runpy.run_path(ROOT / "examples" / f"{name}.py")
+        results = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
         assert (tmp_path / f"{name}.png").stat().st_size > 5000
         return results
 
