@@ -19,6 +19,7 @@ from . import options
 from .conditioning import reported
 from .preconditioner import LowRankPlusSparse
 from .problem import Problem
+from .tolerance import variance_tolerance
 
 # In the preconditioner's norm. Quadratic forms, such as the loss and variances, err by the square of it.
 _SOLVE_TOLERANCE, _QUADRATIC_TOLERANCE = 1e-7, 1e-5
@@ -61,11 +62,11 @@ class ExactSystem:
         iterates = pcg(self.multiply, self._precondition, rhs, tolerance=tolerance, limit=self._limit)
         return reported(iterates, tolerance, _REMEDY)
 
-    def solve(self, vectors: Tensor, tolerance: float | None = None) -> Tensor:
+    def solve(self, vectors: Tensor) -> Tensor:
         if self.is_dense:
             return torch.cholesky_solve(vectors, self._root)
         return differentiable_solve(
-            lambda rhs: self._iterate(rhs, tolerance or self._solve_tolerance).solution,
+            lambda rhs: self._iterate(rhs, self._solve_tolerance).solution,
             self.multiply,
             vectors,
             matrix_has_grad=self._has_grad,
@@ -108,11 +109,18 @@ class ExactSystem:
     def posterior(self, residuals: Tensor) -> "ExactPosterior":
         return ExactPosterior(self, self.solve(residuals))
 
+    @functools.cached_property
+    def _variance_tolerance(self) -> float:
+        limits = self._solve_tolerance, self._quadratic_tolerance
+        return variance_tolerance(self.multiply, self.problem.noise[:, None], *limits)
+
     def explained(self, cross: Tensor) -> Tensor:
         """The diagonal of crossᵀ(K + noise)⁻¹cross."""
-        if self.is_dense or self._has_grad:
-            return (cross * self.solve(cross, self._quadratic_tolerance)).sum(0)
-        return self.quadratic_and_logdet(cross, logdet=False)[0]
+        if self.is_dense:
+            return (cross * self.solve(cross)).sum(0)
+        # Unlike crossᵀsolved, this errs by the square of the solve's error even after rounding.
+        solved = self._iterate(cross.detach(), self._variance_tolerance).solution
+        return (solved * (2 * cross - self.multiply(solved))).sum(0)
 
 
 def _logdet_ratio(iterates: Iterates, skip: int) -> Tensor:

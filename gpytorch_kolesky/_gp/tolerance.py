@@ -1,0 +1,26 @@
+"""How tightly to solve for a posterior variance."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._factor.pcg import LinearMap
+
+_RELATIVE_ERROR = 0.01
+_POWER_ITERATIONS = 3
+
+
+@torch.no_grad()
+def variance_tolerance(multiply: LinearMap, noise: Tensor, tightest: float, loosest: float) -> float:
+    """`multiply` applies K + noise, and `noise` is a column.
+
+    A solve to the tolerance t adds about t² of the *prior* variance. The posterior variance can be as little
+    as 1/λ of that, where λ is the largest eigenvalue of (K + noise) / noise.
+    """
+    if not (noise > 0).all():
+        return tightest
+    scale = noise.rsqrt()
+    vector = torch.as_tensor(1 + np.random.default_rng(0).standard_normal(noise.shape), device=noise.device)
+    for _ in range(_POWER_ITERATIONS):
+        vector = scale * multiply(scale * vector / vector.norm())
+    return min(loosest, max(tightest, float(_RELATIVE_ERROR / vector.norm()) ** 0.5))
