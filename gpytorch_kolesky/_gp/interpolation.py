@@ -1,5 +1,6 @@
 """From latent rows to new rows anywhere: each new point is one more supernode at the end of the factor."""
 
+import copy
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -87,6 +88,12 @@ class Interpolator:
         position_of_row = inverse_permutation(self.tree.source)[point_of_row]
         self._rows = np.argsort(position_of_row, kind="stable")
         self._row_start = offsets(np.bincount(position_of_row))
+
+    def varied(self, near: int, noise: Tensor) -> "Interpolator":
+        """One on the same points, which shares the tree."""
+        other = copy.copy(self)
+        other.near, other.noise = near, noise
+        return other
 
     @functools.cached_property
     def _ranks(self) -> Ranks:

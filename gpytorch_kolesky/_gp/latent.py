@@ -12,6 +12,9 @@ from .._sparsity.plan import Layout, distinct_rows
 from .._sparsity.tree import build_tree, nearest
 from .problem import RowMaker
 
+# This share of the noise stays in the latent rows. It hardly weakens screening, and it keeps the factor
+# of a very smooth kernel, or of crowded points, from amplifying rounding errors.
+LATENT_NOISE = 1e-5
 _FEWEST_TO_FILL = 64
 _GAP = 1.25  # in spacings of the lattice
 

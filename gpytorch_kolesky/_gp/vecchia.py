@@ -18,15 +18,14 @@ from .._sparsity.plan import Plan, plan_rows
 from .conditioning import Conditioning, Preconditioner, Prior
 from .distributed import Ranks
 from .interpolation import Interpolator
-from .latent import Latent, latent_rows
+from .latent import LATENT_NOISE, Latent, latent_rows
 from .posterior import Uncertainty, interpolate
 from .problem import Problem
 from .repeats import Merged
+from .screening import warn_of_weak_screening
+from .tolerance import variance_tolerance
 
-# This share of the noise stays in the latent rows. It hardly weakens screening, and it keeps the factor
-# of a very smooth kernel, or of crowded points, from amplifying rounding errors.
-_LATENT_NOISE = 1e-5
-_MEAN_TOLERANCE, _VARIANCE_TOLERANCE = 1e-6, 1e-4
+_MEAN_TOLERANCE, _VARIANCE_TOLERANCES = 1e-6, (1e-7, 1e-4)
 _REMEDY = "Use more neighbors, a rougher kernel or more noise."
 
 
@@ -79,7 +78,7 @@ class VecchiaPosterior:
         layout, size = merged.layout(problem.layout()), len(merged.noise)
         x = problem.x[index_on(merged.take(problem.inputs_of_rows), residuals.device)]
         latent, latent_layout = latent_rows(self._maker, Latent(merged.covariance, layout), x)
-        latent_noise = torch.nn.functional.pad(_LATENT_NOISE * merged.noise, (0, len(latent) - size))
+        latent_noise = torch.nn.functional.pad(LATENT_NOISE * merged.noise, (0, len(latent) - size))
         latent_plan = plan_rows(latent_layout, wide)
 
         @torch.no_grad()
@@ -92,7 +91,7 @@ class VecchiaPosterior:
             Prior([Factor.of(latent, latent_plan, latent_noise)]),
             lambda rows: rows[:size],
             lambda weights: torch.nn.functional.pad(weights, (0, 0, 0, len(latent) - size)),
-            (1 - _LATENT_NOISE) * merged.noise[:, None],
+            (1 - LATENT_NOISE) * merged.noise[:, None],
             Preconditioner(noisy_precision),
             _REMEDY,
         )
@@ -104,12 +103,15 @@ class VecchiaPosterior:
             if isinstance(sparsity, Neighbors)
             else max(30, round(4 * min(sparsity.rho, 16) ** 2))
         )
+        warn_of_weak_screening(merged.covariance, layout.points, merged.noise, 2 * near)
         coarse, near = max(1, near // 4), near * (1 if layout.points.shape[1] <= 2 else 2)
         self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, coarse)
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self._conditioning, self._interpolator, _VARIANCE_TOLERANCE)
+        conditioning = self._conditioning
+        tolerance = variance_tolerance(conditioning.multiply, conditioning.noise, *_VARIANCE_TOLERANCES)
+        return Uncertainty(conditioning, self._interpolator, tolerance)
 
     def mean(self, x: Tensor) -> Tensor:
         return self._ranks.gathered(
