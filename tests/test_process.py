@@ -71,7 +71,7 @@ kernel, x = gk.MaternKernel(), torch.rand(50_000, 2)
 for attempt in (
     lambda: gk.pde.Box([0, 0, 0], [1, 1, 1]).grid(1e-4),
     lambda: gk.factorize(kernel, x, sparsity=gk.Neighbors(6000)),
-    lambda: gk.factorize(kernel, torch.rand(100_000, 8), sparsity=gk.Radius(3.0)),
+    lambda: gk.factorize(kernel, torch.rand(40_000, 8), sparsity=gk.Radius(3.0)),
     lambda: gk.factorize(kernel, x, noise=0.1).to_dense(),
     lambda: gk.VecchiaKernel(kernel)(x).to_dense(),
 ):

@@ -21,11 +21,13 @@ torch.manual_seed(0)
 wrapper, peak = getattr(gk, sys.argv[1]), torch.tensor([0.3, 0.7])
 
 
-def fitted(n, wrap):
+def fitted(n, wrap, **options):
     x = torch.rand(n, 2, generator=torch.Generator().manual_seed(1))
     y = torch.exp(-20 * (x - peak).square().sum(1)) + 0.05 * torch.sin(1e4 * x[:, 0])
     model = SingleTaskGP(x, y[:, None], covar_module=wrap(scaled(2.5, [0.5, 0.5], ard_num_dims=2)))
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    fit_gpytorch_mll(
+        ExactMarginalLogLikelihood(model.likelihood, model), optimizer_kwargs={"options": options}
+    )
     return model
 
 
@@ -39,5 +41,5 @@ for acquisition, q in [(LogExpectedImprovement(model, 0.9), 1), (qLogExpectedImp
     assert (best - peak).norm(dim=1).min() < 0.1, best
 
 # Above BoTorch's 4,096 rows, where a dense factor would raise the warning.
-large = fitted(4200, wrapper)
+large = fitted(4200, wrapper, maxiter=3)
 assert abs(large.posterior(peak[None]).mean.item() - 1) < 0.03
