@@ -89,10 +89,10 @@ class Interpolator:
         self._rows = np.argsort(position_of_row, kind="stable")
         self._row_start = offsets(np.bincount(position_of_row))
 
-    def varied(self, near: int, noise: Tensor) -> "Interpolator":
+    def varied(self, near: int, noise_share: float) -> "Interpolator":
         """One on the same points, which shares the tree."""
         other = copy.copy(self)
-        other.near, other.noise = near, noise
+        other.near, other.noise = near, noise_share * self.noise
         return other
 
     @functools.cached_property

@@ -36,17 +36,18 @@ def screening_error(covariance: Covariance, points: ndarray, noise: Tensor, near
     count = total = len(examples) - held_out
     while min(count, wide) > 1.5 * near:
         rows = np.flatnonzero((ranks >= 0) & (ranks < count))
-        thinned = Interpolator(covariance.take(rows), points[rows], None, near, 0)
-        errors.append(_error(thinned, query, noise[index_on(rows, noise.device)] * count / total, near, wide))
+        averaged = noise[index_on(rows, noise.device)] * count / total
+        thinned = Interpolator(covariance.take(rows), points[rows], averaged, near, 0)
+        errors.append(_error(thinned, query, wide))
         count //= _THINNING
     return max(errors)
 
 
-def _error(interpolator: Interpolator, query: Query, noise: Tensor, near: int, wide: int) -> float:
+def _error(interpolator: Interpolator, query: Query, wide: int) -> float:
     def variance(neighbours: int, noise_share: float) -> Tensor:
-        return interpolator.varied(neighbours, noise_share * noise).at(query).remainder_variance()
+        return interpolator.varied(neighbours, noise_share).at(query).remainder_variance()
 
-    explained = variance(near, LATENT_NOISE) - variance(wide, LATENT_NOISE)
+    explained = variance(interpolator.near, LATENT_NOISE) - variance(wide, LATENT_NOISE)
     posterior = variance(wide, 1.0) + _RESOLUTION * variance(1, 1.0)
     return math.sqrt(max(float((explained / posterior).mean()), 0.0))
 
