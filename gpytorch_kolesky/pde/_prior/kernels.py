@@ -17,6 +17,7 @@ from ..._sparsity.options import Radius
 
 _SHORTEST, _LONGEST = 12, 1.5  # a lengthscale's bounds, in spacings and in widths
 _GROWTH = 4.5  # times the square root of the number of spacings across the equation's reach
+_MANY = 2**16
 _DISCERNED = 10 * nugget.FIRST  # of a value's variance
 
 
@@ -62,9 +63,11 @@ def reach_of(sizes: ndarray, orders: ndarray) -> float:
     return min(lengths, default=math.inf if top else 0.0)
 
 
-def default_sparsity(dim: int, nu: float) -> Radius:
-    """Smoother kernels screen less."""
-    return Radius(6.0 if dim == 1 else 4.0 if dim == 2 and nu > 3.5 else 3.0)
+def default_sparsity(dim: int, nu: float, count: int = 0) -> Radius:
+    """Smoother kernels screen less. Where the points' `count` is large, the pattern sets the error."""
+    if dim == 2 and nu > 3.5:
+        return Radius(4.0 if count < _MANY else 5.0)
+    return Radius(6.0 if dim == 1 else 3.0)
 
 
 def untransformed() -> Positive:
