@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import scipy.sparse as sparse
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -111,6 +112,21 @@ class Factor:
         noise, low_rank = (None if part is None else part.index_select(0, rows) for part in (noise, low_rank))
         return cls(plan, kl_columns(covariance.take(plan.rows), plan.pattern, noise, low_rank))
 
+    def __len__(self) -> int:
+        return len(self.plan)
+
+    @property
+    def slots(self) -> ndarray:
+        return self.plan.slots
+
+    @property
+    def order(self) -> ndarray:
+        return self.plan.order
+
+    def scaled(self, scale: float) -> "Factor":
+        """The factor of scale²·K."""
+        return Factor(self.plan, self.values / scale)
+
     def apply(self, vectors: Tensor, *kinds: int) -> Tensor:
         """Sweeps of these kinds, one after another."""
         if len(vectors) != len(self.plan):
@@ -135,6 +151,18 @@ class Factor:
 
     def diagonal(self) -> Tensor:
         return self.values[index_on(self.plan.diagonal, self.values.device)][self._slots]
+
+    def precision_diagonal(self) -> ndarray:
+        """Of UUᵀ."""
+        squares = Factor(self.plan, self.values.detach().square())
+        return squares.apply(self.values.new_ones(len(self), 1), PRODUCT)[:, 0].numpy()
+
+    def whiten_sparse(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """rows·U, for rows that read few of ours."""
+        places = tuple(self.plan.rows[slots] for slots in self.plan.pattern.coordinates())
+        is_read = abs(rows).sum(0)[places[0]] > 0
+        entries = as_array(self.values)[is_read], tuple(each[is_read] for each in places)
+        return rows @ sparse.csr_array(entries, shape=(len(self), len(self)))
 
     def logdet(self) -> Tensor:
         """Of K."""

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._errors import warn
 from .._factor.loops.sweeps import SOLVE, TRANSPOSED_SOLVE
+from .._factor.markov import MarkovFactor
 from .._factor.pcg import Iterates, LinearMap, Tighten, differentiable_solve, pcg
 from .._factor.sparse_cholesky import Factor
 from .._memory import TooLargeError
@@ -26,14 +27,17 @@ _ITERATION_LIMIT = 1500
 class Prior:
     """Independent fields, a factor each, with their latent rows one after another."""
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
+    def __init__(self, factors: Sequence[Factor | MarkovFactor]) -> None:
         self.factors = factors
-        self.starts = [0, *itertools.accumulate(len(factor.plan) for factor in factors)]
+        self.starts = [0, *itertools.accumulate(map(len, factors))]
 
     def apply(self, vectors: Tensor, *kinds: int) -> Tensor:
+        if len(self.factors) == 1:
+            return self.factors[0].apply(vectors, *kinds)
         parts = vectors.tensor_split(self.starts[1:-1])
-        results = [factor.apply(part, *kinds) for factor, part in zip(self.factors, parts, strict=True)]
-        return results[0] if len(results) == 1 else torch.cat(results)
+        return torch.cat(
+            [factor.apply(part, *kinds) for factor, part in zip(self.factors, parts, strict=True)]
+        )
 
     def covariance(self, vectors: Tensor) -> Tensor:
         return self.apply(vectors, SOLVE, TRANSPOSED_SOLVE)
@@ -114,7 +118,7 @@ class Conditioning:
             return reported(self.iterate(vectors, tolerance), tolerance, self.remedy).solution
 
         has_grad = self.noise.requires_grad or any(
-            factor.values.requires_grad for factor in self.prior.factors
+            isinstance(factor, Factor) and factor.values.requires_grad for factor in self.prior.factors
         )
         return differentiable_solve(solve, self.multiply, rhs, matrix_has_grad=has_grad)
 

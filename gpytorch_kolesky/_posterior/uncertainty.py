@@ -147,10 +147,10 @@ def _assign_probes(conditioning: Conditioning, count: int) -> Tensor:
     rows, which reach everywhere, each have their own.
     """
     device, prior = conditioning.noise.device, conditioning.prior
-    plans = list(zip(prior.starts, (factor.plan for factor in prior.factors), strict=False))
-    slots = index_on(np.concatenate([start + plan.slots for start, plan in plans]), device)
+    factors = list(zip(prior.starts, prior.factors, strict=False))
+    slots = index_on(np.concatenate([start + factor.slots for start, factor in factors]), device)
     coarsest = np.concatenate(
-        [start + plan.order[: count // _OWN_PROBE // len(plans)] for start, plan in plans]
+        [start + factor.order[: count // _OWN_PROBE // len(factors)] for start, factor in factors]
     )
     # A measurement lies where the latent rows that it reads lie.
     weighted = conditioning.measure(torch.stack([slots, torch.ones_like(slots)], 1).double()).detach()

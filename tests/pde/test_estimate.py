@@ -80,7 +80,8 @@ def test_a_function_whose_closure_changed_is_not_called_again():
     )
 
 
-def test_a_kernel_too_long_for_the_detail_is_not_trusted_to_check_itself():
+@pytest.mark.parametrize(("lengthscale", "sparsity"), [(1.0, gk.Neighbors(12)), (30.0, None)])
+def test_a_kernel_too_long_for_the_detail_is_not_trusted_to_check_itself(lengthscale, sparsity):
     line = pde.Box(0, 1).grid(1 / 400)
 
     def front(x):
@@ -88,7 +89,11 @@ def test_a_kernel_too_long_for_the_detail_is_not_trusted_to_check_itself():
 
     equation = pde.Interior(line.interior, lambda u, x: u.d(0, 0) + 2e4 * front(x) * (1 - front(x) ** 2))
     with pytest.warns(gk.AccuracyWarning, match="try the default"):
-        pde.solve([equation, pde.Dirichlet(line.boundary, front)], kernel=matern(3.5, 1.0))
+        pde.solve(
+            [equation, pde.Dirichlet(line.boundary, front)],
+            kernel=matern(3.5, lengthscale),
+            sparsity=sparsity,
+        )
 
 
 @pytest.mark.parametrize("kernel", [None, matern(3.5, 0.6)])

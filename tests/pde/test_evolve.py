@@ -25,16 +25,11 @@ def heat(**options):
     )
 
 
-def test_any_times_and_one_large_factor(monkeypatch):
-    built, of = [], _space.Factor.of
-    monkeypatch.setattr(
-        _space.Factor, "of", lambda covariance, *rest: built.append(len(covariance)) or of(covariance, *rest)
-    )
+def test_any_times():
     times = [0, 0.013, 0.013, 0.1]
     for time, state in zip(times, heat(times=times, dt=0.002), strict=True):
         assert error_of(state, lambda x, t=time: math.exp(-(math.pi**2) * t) * bump(x), 1) < 3e-5
         assert 0 <= state.variance([0.505]) < 1e-6
-    assert built.count(max(built)) == 1
 
 
 def test_a_run_continues_from_a_state():
@@ -42,7 +37,11 @@ def test_a_run_continues_from_a_state():
     assert error_of(heat(initial=halfway, times=[0.05])[0], end, 1) < 1e-6
 
 
-def test_coefficients_and_boundaries_that_change_in_time():
+def test_coefficients_and_boundaries_that_change_in_time(monkeypatch):
+    built, of = [], _space.Factor.of
+    monkeypatch.setattr(
+        _space.Factor, "of", lambda covariance, *rest: built.append(len(covariance)) or of(covariance, *rest)
+    )
     points = SQUARE.grid(0.04)
     (state,) = pde.evolve(
         lambda u, x, t: torch.cos(t) * u.laplacian() / 13,
@@ -53,6 +52,7 @@ def test_coefficients_and_boundaries_that_change_in_time():
         dt=0.05,
     )
     assert error_of(state, lambda x: math.exp(-math.sin(1)) * wave(x)) < 1e-4
+    assert built.count(max(built)) == 1  # the prior's factor serves every step
 
 
 def test_a_reaction_diffusion_pair_is_second_order_in_time():

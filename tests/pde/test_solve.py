@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_kolesky as gk
-from benchmarks.common import SQUARE, cubic, error_of, matern, rms, wave, wave_gradient
+from benchmarks.common import SQUARE, cubic, error_of, matern, relative, rms, scaled, wave, wave_gradient
 from gpytorch_kolesky import D, pde
 
 COARSE = SQUARE.grid(0.05)
@@ -54,6 +54,24 @@ def test_the_solution_and_its_variance_equal_the_dense_posterior():
         assert rms((solution(x, operator) - data @ weights) / variance.sqrt()) < 0.05
         assert rms(solution.variance(x[:20], operator) / variance[:20] - 1) < 0.05
         assert rms(solution.variance(x, operator) / variance - 1) < 0.1
+
+
+@pytest.mark.parametrize("is_periodic", [False, True])
+def test_on_a_line_the_factors_are_exact(is_periodic):
+    """Beside the sparse factors with every entry."""
+    line, x = pde.Box(0, 1).grid(1 / 40), torch.rand(30, 1)
+
+    def equations(u, v, x):
+        return [u.d(0, 0) - u.value**3 + v.value, v.d(0, 0) - 30 * v.value + torch.sin(2 * math.pi * x[:, 0])]
+
+    ends = [pde.Periodic([0], [1], field="v") if is_periodic else pde.Dirichlet([0, 1], 0, field="v")]
+    conditions = [pde.Interior(line.interior, equations), pde.Dirichlet([0, 1], 0, field="u"), *ends]
+    options = {"kernel": {"u": scaled(3.5) + matern(2.5, 0.1), "v": matern(4.5)}, "estimate": False}
+    exact, dense = (pde.solve(conditions, sparsity=each, **options) for each in (None, gk.Neighbors(50)))
+    assert max(exact.report.cg_iterations) == 1
+    for name in "uv":
+        assert relative(exact[name](x), dense[name](x)) < 1e-6
+        assert relative(exact[name].variance(x), dense[name].variance(x)) < 1e-3
 
 
 def test_autograd_by_the_points_gives_the_derivative():

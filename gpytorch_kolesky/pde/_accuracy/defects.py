@@ -62,19 +62,22 @@ class _Probed:
             for field, operators in self._operators.items()
         }
 
-    def __call__(self, system: System, latents: Tensor) -> tuple[ndarray, ndarray]:
+    def read(self, latents: Tensor) -> dict[int, Tensor]:
+        """By field, its operators at the probes, (probes, operators, k)."""
+        return {field: evaluate(latents) for field, evaluate in self._evaluators.items()}
+
+    def __call__(self, system: System, read: dict[int, Tensor], column: int) -> tuple[ndarray, ndarray]:
         """Around each point, (outputs, n): the mean and the root mean square; NaN where they are not known.
 
-        `latents` are z and, in a time step, its known part.
+        `read` has z in that column, and in a time step its known part in the next.
         """
         block, terms, stars = system.blocks[self.number], system.terms[self.number], self._probes.x.shape[:2]
-        read = {field: evaluate(latents) for field, evaluate in self._evaluators.items()}
 
         def term(field: int, operator: D) -> Tensor:
             return read[field][:, self._operators[field].index(operator)]
 
         original = block if block.copy_of is None else system.blocks[block.copy_of[0]]
-        values = torch.stack([term(*each)[:, 0] for each in terms])
+        values = torch.stack([term(*each)[:, column] for each in terms])
         moved = [move(original) for move in self._moves]
         values = torch.nn.functional.pad(values[None], (0, len(moved[0].x) - values.shape[1]), "replicate")[0]
         found = torch.stack([each(len(system.space.fields), terms, values) for each in moved])[
@@ -83,11 +86,12 @@ class _Probed:
         is_sound = (found.isfinite() & (found == found[0])).all(0)
         residuals = torch.where(is_sound, found[0], torch.nan)
         if system.known is not None and block.evolves:
-            residuals = residuals - torch.stack([term(field, D())[:, 1] for field in block.evolves])
-        by_star, spreading = residuals.unflatten(1, stars), self._probes.spreading
+            residuals = residuals - torch.stack([term(field, D())[:, column + 1] for field in block.evolves])
+        by_star, spreading = residuals.unflatten(1, stars).numpy(), self._probes.spreading
         unprobed = np.where(np.diff(spreading.indptr) == 0, np.nan, 0.0)
-        means, sizes = by_star.mean(2), by_star.square().mean(2).sqrt()
-        return (spreading @ means.T.numpy()).T + unprobed, (spreading @ sizes.T.numpy()).T + unprobed
+        mean = np.full(stars[1], 1 / stars[1])
+        means, sizes = by_star @ mean, np.sqrt(np.square(by_star) @ mean)
+        return (spreading @ means.T).T + unprobed, (spreading @ sizes.T).T + unprobed
 
 
 class DefectMeter:
@@ -113,7 +117,13 @@ class DefectMeter:
             if placed is not None:
                 self._probed.append(_Probed(system, number, *placed, is_reused))
 
-    def __call__(self, result: Result) -> Defects:
+    def __call__(self, *results: Result) -> list[Defects]:
+        """Several cost little more than one."""
+        columns = [part for each in results for part in (each.latent, each.system.known) if part is not None]
+        read = [probed.read(torch.cat(columns, 1).detach()) for probed in self._probed]
+        return [self._of(each, read, i * len(columns) // len(results)) for i, each in enumerate(results)]
+
+    def _of(self, result: Result, read: list[dict[int, Tensor]], column: int) -> Defects:
         system = result.system
         leaks = [
             0.0
@@ -124,12 +134,16 @@ class DefectMeter:
             for number, block in enumerate(system.blocks)
         ]
         means = system.by_residual(leaks) * _left_out(result)[:, 0].numpy()
+        # What the solve left unmet, which under far too long a kernel is more than the tolerance suggests.
+        is_exact = system.by_residual(
+            [block.noise is None and block.pairs is None for block in system.blocks]
+        )
+        means += is_exact * result.evaluation.flat.detach().numpy()
         sizes = np.abs(means)
-        latents = result.latent if system.known is None else torch.cat([result.latent, system.known], 1)
         share = _ON_A_LINE if system.space.points.shape[1] == 1 else _MEAN_OVER_PEAK
-        for probed in self._probed:
+        for probed, values in zip(self._probed, read, strict=True):
             own = slice(*system.starts[probed.number : probed.number + 2])
-            mean, size = (share * each.ravel() for each in probed(system, latents.detach()))
+            mean, size = (share * each.ravel() for each in probed(system, values, column))
             floor = 0.0 if system.blocks[probed.number].stage == INSIDE else sizes[own]
             means[own] = np.where(np.abs(mean) >= floor, mean, means[own])
             sizes[own] = np.where(size >= floor, size, sizes[own])
@@ -140,8 +154,9 @@ def _left_out(result: Result) -> Tensor:
     """By residual: its value if the solve had left its equation out. A periodic pair's halves share it."""
     linear = result.linear
     precision = torch.from_numpy(linear.conditioning.precondition.factor.diagonal)[:, None]
-    halves = torch.from_numpy(linear.measurements.joins.sum(1))[:, None]
-    return linear.of_residuals(-linear.own_weights(result.weights) / (precision * halves))
+    if pairs := linear.measurements.pairs:
+        precision = torch.cat([precision[:-pairs], 2 * precision[-pairs:]])
+    return linear.of_residuals(-linear.own_weights(result.weights) / precision)
 
 
 def _discerning(space: FunctionSpace) -> FunctionSpace:

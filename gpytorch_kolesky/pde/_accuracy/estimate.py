@@ -24,6 +24,7 @@ SAFETY = 2.0
 _EFFORT = 0.15  # the share of the points that get probes
 _MOST_STARS = (100_000, 20_000, 1_500)  # by dimension, among graded points
 _LOOSEST = 1e-3  # pCG finds a weakly determined mode only after this much progress
+_EXACT = 1e-6  # of an exact factor's solve, which misses this only by rounding
 _SETTLED = 0.5  # of the error: its change over the last tenfold fall of the residual
 _FLOOR = 1e-9  # of the solution's amplitude; a smaller error is rounding, and is not solved for
 # The least deviation, in the sizes that `least_sizes` gives: of any field, of a sought coefficient, and of a
@@ -64,7 +65,7 @@ def estimate_error(result: Result) -> tuple[Estimate, Defects]:
     # Among graded points no residual stands for its neighbour's.
     most = _MOST_STARS[min(space.points.shape[1], 3) - 1] / len(space.points)
     effort = max(_EFFORT, most) if any(field.levels for field in space.fields) else _EFFORT
-    defects = DefectMeter(result, effort, is_reused=False)(result)
+    (defects,) = DefectMeter(result, effort, is_reused=False)(result)
     rhs = linear.of_equations(defects.means)
     is_constant = np.array([field.is_constant for field in space.fields])
     if is_constant.any() and linear.conditioning.noise.any():
@@ -106,6 +107,9 @@ def correction(result: Result, rhs: Tensor, start: Tensor | None = None) -> tupl
     The residual's norm bounds the values that are unsolved, so pCG runs until it is below those found.
     """
     space, conditioning = result.system.space, result.linear.conditioning
+    if conditioning.precondition.factor.is_exact:
+        iterates, latent = conditioning.solve(rhs, _EXACT)
+        return latent, iterates.solution
     floor = _FLOOR * space.amplitude(result.latent)
     found: list[Tensor] = []
     # A weakly determined trend amplifies what is unsolved, so there the values must also have settled.

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ from torch import Tensor
 from ..._compiled.threads import offsets
 from ..._differential import D, Partial, expand
 from ..._factor.covariance import Covariance, covariance_of
+from ..._factor.markov import MarkovFactor
 from ..._factor.sparse_cholesky import Factor
 from ..._kernels.layout import metric_of
 from ..._kernels.measurement import MeasurementKernel
@@ -23,14 +24,14 @@ from ..._kernels.structure import active_axes, radial_smoothness, summands
 from ..._posterior.conditioning import Prior
 from ..._posterior.interpolation import Interpolator, Query
 from ..._posterior.uncertainty import interpolate
-from ..._sparsity.options import Sparsity
+from ..._sparsity.options import Radius, Sparsity
 from .cloud import Cloud
 from .field import Field
 from .kernels import discerning_lengthscale
+from .line import Line, line_of
 from .trend import Trend
 
-# By dimension: the points that an evaluation conditions on, and that a run of them around a centre does.
-_NEAR, _NEAR_A_CENTRE = (12, 30, 60), (24, 30, 60)
+_NEAR = (12, 30, 60)  # by dimension: the points that an evaluation conditions on
 _ROUNDING = 1e-7  # of a field's offset: a solve does not resolve a smaller variation
 Value = TypeVar("Value")
 
@@ -145,30 +146,51 @@ class FunctionSpace:
         return self.trend(number)[1][values].T @ rows[values] / len(values)
 
     @_shared
-    def _factor(self, number: int) -> Factor:
+    def line(self, *numbers: int) -> Line | None:
+        """Of these fields, if their factors can be exact. A count of `Neighbors` is kept as given."""
+        if not isinstance(self.sparsity, Radius):
+            return None
+        return line_of(self.points, [self.fields[number] for number in numbers])
+
+    @_shared
+    def _factor(self, number: int) -> Factor | MarkovFactor:
         own = self.fields[number]
+        if line := self.line(number):
+            return line.factor(own.point_of_row, [own.weights], 0.0)
         plan = self.cloud(number).plan().over_rows(np.searchsorted(self.points_of(number), own.point_of_row))
         return Factor.of(self.rescaled(np.ones(len(self.fields)))._latent_covariance(number), plan)
 
     @functools.cached_property
     def prior(self) -> Prior:
         factors = [(self._factor(number), scale) for number, scale in enumerate(self.scales)]
-        return Prior([own if scale == 1 else Factor(own.plan, own.values / scale) for own, scale in factors])
+        return Prior([own if scale == 1 else own.scaled(scale) for own, scale in factors])
 
     def coefficients(self, rows: sparse.csr_array) -> list[ndarray]:
         """By field, the weights on its partials of these combinations of latent rows."""
+        if len(self.fields) == 1:
+            return [rows @ self.fields[0].weights]
         spans = zip(self.fields, itertools.pairwise(self.starts), strict=True)
         return [rows[:, start:stop] @ each.weights for each, (start, stop) in spans]
 
+    def partial_sizes(self, length: Callable[[Cloud], Any]) -> list[ndarray]:
+        """By field, the sizes of its partials if it has its own scale and varies over some length: one,
+        which gives (partials,), or one for each of some rows."""
+        sizes = []
+        for number, each in enumerate(self.fields):
+            in_metric, orders = self._partials_in_metric(number)
+            sizes.append(each.scale * in_metric / np.asarray(length(self.cloud(number)))[..., None] ** orders)
+        return sizes
+
+    @_shared
+    def _partials_in_metric(self, number: int) -> tuple[ndarray, ndarray]:
+        partials = self.fields[number].partials
+        return np.array([self.metric[list(each)].prod() for each in partials]), np.array(
+            [*map(len, partials)]
+        )
+
     def at_length(self, coefficients: list[ndarray], length: Callable[[Cloud], Any]) -> list[ndarray]:
-        """The coefficients, as they weigh on fields of their own scale that vary over some length: one
-        for all rows, or one for each."""
-        weighed = []
-        for number, (each, own) in enumerate(zip(self.fields, coefficients, strict=True)):
-            sizes = [each.scale * self.metric[list(partial)].prod() for partial in each.partials]
-            orders = [len(partial) for partial in each.partials]
-            weighed.append(own * sizes / np.reshape(length(self.cloud(number)), (-1, 1)) ** orders)
-        return weighed
+        """The coefficients, as they weigh on such fields."""
+        return [own * sizes for own, sizes in zip(coefficients, self.partial_sizes(length), strict=True)]
 
     def covariance(self, x: Tensor, terms: Sequence[tuple[int, tuple[Partial, ...], ndarray]]) -> Covariance:
         """Of rows at x that sum, over terms (field, partials, weights), the weighted partials of a field."""
@@ -205,13 +227,12 @@ class FunctionSpace:
         """
         own, (wanted, weights) = self.fields[number], expand(operators)
         partials = (*own.partials, *(partial for partial in wanted if partial not in own.partials))
-        dim = min(self.points.shape[1], 3)
         if (number, partials) not in self._interpolators:
             self._interpolators[number, partials] = Interpolator(
                 self._latent_covariance(number, partials),
                 self.in_metric(self.points)[own.point_of_row],
                 None,
-                near=_NEAR[dim - 1],
+                near=_NEAR[min(self.points.shape[1], 3) - 1],
                 coarse=0,
             )
         placed = np.zeros((len(operators), len(partials)))
@@ -219,8 +240,7 @@ class FunctionSpace:
         terms = [(number, partials, np.tile(placed, (len(x), 1)))]
         covariance = self.covariance(x.repeat_interleave(len(operators), 0), terms)
         query = Query(covariance, self.in_metric(x.detach().double().numpy() if centres is None else centres))
-        interpolator = self._interpolators[number, partials]
-        return interpolator if centres is None else interpolator.varied(_NEAR_A_CENTRE[dim - 1], 1.0), query
+        return self._interpolators[number, partials], query
 
     def evaluator(
         self,
@@ -254,8 +274,12 @@ class FunctionSpace:
         return evaluate
 
     def values_of(self, latent: Tensor) -> list[Tensor]:
-        """Each field's values at its points, (n, k)."""
-        return [latent[start + self.value_rows(number)] for number, start in enumerate(self.starts[:-1])]
+        """Each field's values at its points, (n, k), without a graph."""
+        return [torch.from_numpy(own) for own in self._values(latent)]
+
+    def _values(self, latent: Tensor) -> Iterator[ndarray]:
+        for number, start in enumerate(self.starts[:-1]):
+            yield latent.detach().numpy()[start:].take(self.value_rows(number), 0)
 
     @_shared
     def _kernel_deviation(self, number: int) -> float:
@@ -278,22 +302,18 @@ class FunctionSpace:
         """Each field's standard deviation under its prior."""
         return self.scales * [self._kernel_deviation(number) for number in range(len(self.fields))]
 
-    def _levels(self, latent: Tensor) -> list[float]:
-        pairs = zip(self.fields, self.values_of(latent.detach()), strict=True)
-        return [
-            float(values.mean()) if own.degree >= 0 and not own.is_constant else 0.0 for own, values in pairs
-        ]
+    def _with_levels(self, latent: Tensor) -> Iterator[tuple[ndarray, float]]:
+        for own, values in zip(self.fields, self._values(latent), strict=True):
+            yield values, float(values.mean()) if own.degree >= 0 and not own.is_constant else 0.0
 
     def roundings(self, latent: Tensor) -> ndarray:
         """The least variation that each field's offset leaves room for."""
-        return _ROUNDING * np.abs(self._levels(latent))
+        return _ROUNDING * np.abs([level for _, level in self._with_levels(latent)])
 
     def sizes(self, latent: Tensor) -> ndarray:
         """How far each field strays from its mean, or from zero if it has no trend or is a constant."""
-        pairs = zip(self.values_of(latent.detach()), self._levels(latent), strict=True)
-        return np.array(
-            [max(float((own - level).abs().max()), _ROUNDING * abs(level)) for own, level in pairs]
-        )
+        pairs = self._with_levels(latent)
+        return np.array([max(np.abs(own - level).max(), _ROUNDING * abs(level)) for own, level in pairs])
 
     def amplitude(self, latent: Tensor) -> float:
         """The largest size of a field, in its prior's standard deviations."""

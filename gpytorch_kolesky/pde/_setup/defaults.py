@@ -35,6 +35,7 @@ from .collocation import Unknowns
 
 _CLEAR = 0.7  # of the lengthscale at which a kernel begins to blur
 _SHORTER = 2  # the factor of each further retreat
+_ON_A_LINE = 50  # spacings. There exact factors bear a long kernel, under which a thin layer sags far less
 _FEW = 8  # points; so few inside say nothing of the spacing
 
 
@@ -114,6 +115,8 @@ def with_priors(
             spacing = refinement.spacing if refinement else spacing
             nu = default_smoothness(order, is_cautious=retreat > 1 or bool(system.noise.any()))
             length = default_lengthscale(order, width, spacing, max(reaches, default=width))
+            if refinement and len(metric) == 1:
+                length = max(length, min(_ON_A_LINE * spacing, width))
             levels = refinement.levels(nu) if refinement else ()
             if retreat or levels:
                 length = min(length, _CLEAR * discerning_lengthscale(nu, spacing)) / _SHORTER ** max(
@@ -123,7 +126,8 @@ def with_priors(
             field = replace(field, kernel=radial_kernel(nu, length / metric), degree=degree, levels=levels)
         fields.append(replace(field, domain=domains[number]))
     kernels = (part for field in fields if not field.is_constant for part in field.kernel.modules())
-    default = default_sparsity(len(metric), max(radial_smoothness(part) or 0.0 for part in kernels))
+    smoothest = max(radial_smoothness(part) or 0.0 for part in kernels)
+    default = default_sparsity(len(metric), smoothest, 0 if refinement else len(space.points))
     return replace(
         system, space=replace(space, fields=tuple(fields), sparsity=as_sparsity(sparsity, default))
     )

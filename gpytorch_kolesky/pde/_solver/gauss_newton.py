@@ -229,8 +229,7 @@ def _direction(linear: LinearSystem, at: _Iterate, stopping: Stopping, starts: T
         else (linear.data, linear.own_weights(starts), beyond_trend)
     )
     share /= data_norm
-    found = conditioning.iterate(rhs, wanted / max(share, wanted), start)
-    latent = conditioning.estimate(rhs, found.solution)
+    found, latent = conditioning.solve(rhs, wanted / max(share, wanted), start)
     if starts is None:
         changes = latent, found.solution
     else:
@@ -255,10 +254,10 @@ def _line_search(
         missed = misfit - direction.misfit - length * predicted
         defect = 0.0 if is_exact else linear.norm(missed) / direction.data_norm
         # That norm weighs fine detail most, which the next step repairs cheaply if the plain one has fallen.
-        has_fallen = not noise.any() and linear.plain_norm(misfit) <= (1 - length / 2) * linear.plain_norm(
-            direction.misfit
-        )
-        if has_fallen or defect <= max(_DECREASE * length * direction.residual, _HARMLESS_DEFECT):
+        if defect <= max(_DECREASE * length * direction.residual, _HARMLESS_DEFECT) or (
+            not noise.any()
+            and linear.plain_norm(misfit) <= (1 - length / 2) * linear.plain_norm(direction.misfit)
+        ):
             residual = (1 - length) * direction.residual + defect + direction.unsolved
             return _Step(_Iterate(latent, linear.of_residuals(weights), trial), length, residual, is_exact)
         length /= 2

@@ -93,9 +93,10 @@ class ProjectedPreconditioner(Preconditioner):
     def _project(self) -> None:
         assert isinstance(self.base.current, ReducedFactor)
         self.factor, self.level = self.base.current, self.base.level
-        white = self.factor.whiten(self._measured) if self._measured.shape[1] else self._measured
-        self._q, self._r = torch.linalg.qr(white)
-        self.dual = self.with_moments(torch.eye(len(self._r), dtype=torch.float64))
+        self._q, self._r, self.dual = self._measured, self._measured[:0], self._measured
+        if self._measured.shape[1]:
+            self._q, self._r = torch.linalg.qr(self.factor.whiten(self._measured))
+            self.dual = self.with_moments(torch.eye(len(self._r), dtype=torch.float64))
 
     def widen(self) -> bool:
         has_widened = self.base.level > self.level or self.base.widen()
@@ -108,11 +109,17 @@ class ProjectedPreconditioner(Preconditioner):
         white = self.factor.whiten(residuals)
         return self.factor.whiten_transposed(torch.addmm(white, self._q, self._q.T @ white, alpha=-1))
 
-    def fit(self, residuals: Tensor) -> Tensor:
-        """The coefficients β that leave the least of r − Bβ."""
+    def split(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """Uᵀ(r − Bβ), and the coefficients β that leave the least of it."""
+        white = self.factor.whiten(residuals)
         if not len(self._r):
-            return residuals[:0]
-        return torch.linalg.solve_triangular(self._r, self._q.T @ self.factor.whiten(residuals), upper=True)
+            return white, residuals[:0]
+        along = self._q.T @ white
+        fitted = torch.linalg.solve_triangular(self._r, along, upper=True)
+        return torch.addmm(white, self._q, along, alpha=-1), fitted
+
+    def fit(self, residuals: Tensor) -> Tensor:
+        return self.split(residuals)[1] if len(self._r) else residuals[:0]
 
     def with_moments(self, moments: Tensor) -> Tensor:
         """Weights γ with Bᵀγ = moments."""
@@ -137,6 +144,8 @@ class Kriging(Conditioning):
     def multiply(self, weights: Tensor) -> Tensor:
         """Less its trend, or pCG's residual would gather one, whose rounding would stop it."""
         product = super().multiply(weights)
+        if not self.trends.basis.shape[1]:
+            return product
         return torch.addmm(product, self.trends.measured, self.precondition.dual.T @ product, alpha=-1)
 
     def iterate(
@@ -179,14 +188,31 @@ class Kriging(Conditioning):
         found = super().iterate(rhs, tolerance, first.solution.nan_to_num(0.0, 0.0, 0.0), tighten)
         return found._replace(history=first.history[:-1] + found.history)
 
+    def solve(self, rhs: Tensor, tolerance: float, start: Tensor | None = None) -> tuple[Iterates, Tensor]:
+        """The weights for y, and z. An exact factor needs pCG only to mend its rounding."""
+        if self.precondition.factor.is_exact:
+            rest, fitted = self.detrended(rhs)
+            white = self.precondition.split(rest)[0]
+            start, norms = self.precondition.factor.whiten_transposed(white), white.norm(dim=0)
+            latent = self.latent(start)
+            unsolved, more = self.precondition.split(rest - self.measure(latent) - self.noise * start)
+            residual = float(torch.where(norms == 0, 0.0, unsolved.norm(dim=0) / norms).max())
+            if residual <= tolerance:
+                found = Iterates(start, True, [1.0, residual], norms, [], [])
+                return found, self._with_trend(latent, fitted + more)
+        found = self.iterate(rhs, tolerance, start)
+        return found, self.estimate(rhs, found.solution)
+
     def estimate(self, rhs: Tensor, weights: Tensor) -> Tensor:
         """z, from y and its weights."""
         latent = self.latent(weights)
-        if self.trends.basis.shape[1]:
-            rest, fitted = self.detrended(rhs)  # first, so that an offset's rounding does not spoil the rest
+        rest, fitted = self.detrended(rhs)  # first, so that an offset's rounding does not spoil the rest
+        if len(fitted):
             fitted = fitted + self.precondition.fit(rest - self.measure(latent) - self.noise * weights)
-            latent = latent + self.trends.basis @ fitted
-        return self.without_free(latent)
+        return self._with_trend(latent, fitted)
+
+    def _with_trend(self, latent: Tensor, fitted: Tensor) -> Tensor:
+        return self.without_free(torch.addmm(latent, self.trends.basis, fitted) if len(fitted) else latent)
 
     def without_free(self, latent: Tensor) -> Tensor:
         free, part = self.trends.free, self.trends.free_part

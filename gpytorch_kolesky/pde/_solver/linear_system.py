@@ -42,26 +42,31 @@ class LinearSystem(NamedTuple):
     is_flat: ndarray
     is_linear: bool
 
+    @property
+    def _keeps_all(self) -> bool:
+        return len(self.data) == len(self.is_flat)
+
     def of_equations(self, residuals: Tensor) -> Tensor:
         """(equations, k) from (residuals, k)."""
-        return times(self.measurements.joins, residuals[self.kept])
+        return residuals if self._keeps_all else times(self.measurements.joins, residuals[self.kept])
 
     def of_residuals(self, weights: Tensor) -> Tensor:
         """The transpose of `of_equations`."""
+        if self._keeps_all:
+            return weights
         result = torch.zeros(len(self.is_flat), weights.shape[1], dtype=torch.float64)
         result[self.kept] = times(self.measurements.joins.T, weights)
         return result
 
     def own_weights(self, by_residual: Tensor) -> Tensor:
         """The inverse of `of_residuals`."""
-        return by_residual[self.kept[: len(self.data)]]
+        return by_residual if self._keeps_all else by_residual[self.kept[: len(self.data)]]
 
     def norms(self, residual: Tensor) -> tuple[float, float]:
         """The size, in the prior's standard deviations, of the field that would cause this residual: that of
         its part beyond the trend, √(rᵀUUᵀr), and that of its trend."""
-        rest, fitted = self.conditioning.detrended(residual)
-        beyond = float(self.conditioning.precondition.factor.whiten(rest).norm())
-        return (beyond, float(fitted.norm())) if math.isfinite(beyond) else (math.inf, math.inf)
+        beyond, fitted = (float(part.norm()) for part in self.conditioning.precondition.split(residual))
+        return (beyond, fitted) if math.isfinite(beyond) else (math.inf, math.inf)
 
     def norm(self, residual: Tensor) -> float:
         return math.hypot(*self.norms(residual))
@@ -95,11 +100,14 @@ def linearize(
     """`derivative` is the result of `jacobian_at`. `last` may lend its preconditioner."""
     jacobian, is_linear = derivative
     targets = times(jacobian, latent) - evaluation.flat.detach()[:, None]
-    coefficients = system.space.coefficients(jacobian)
-    kept, pairs, unmet, is_flat = independent_rows(system, coefficients, targets[:, 0].numpy())
-    if len(certain := unmet[system.by_residual([block.is_linear for block in system.blocks])[unmet]]):
+    noise = system.noise.detach().numpy()
+    rows = Measurements(system.space, jacobian, system.point_of_residual, noise)
+    kept, pairs, unmet, is_flat = independent_rows(system, rows.coefficients, targets[:, 0].numpy())
+    if len(certain := unmet[[system.blocks[i].is_linear for i in system.block_of_residual[unmet]]]):
         raise contradiction(system, certain)
-    noise = system.noise.detach().numpy()[kept[: len(kept) - pairs]]
-    rows = Measurements(system.space, jacobian[kept], system.point_of_residual[kept], noise)
+    if len(kept) - pairs < len(noise):
+        noise = noise[kept[: len(kept) - pairs]]
+        rows = Measurements(system.space, jacobian[kept], system.point_of_residual[kept], noise)
+        targets = times(rows.joins, targets[kept])
     conditioning = rows.conditioning(last.conditioning.precondition.base if last else None)
-    return LinearSystem(rows, conditioning, times(rows.joins, targets[kept]), kept, unmet, is_flat, is_linear)
+    return LinearSystem(rows, conditioning, targets, kept, unmet, is_flat, is_linear)

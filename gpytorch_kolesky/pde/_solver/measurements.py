@@ -71,9 +71,11 @@ class Measurements:
             np.array_equal(self.point_of_row, other.point_of_row) and np.array_equal(self.noise, other.noise)
         ):
             return False
+        old, new = np.hstack(self.coefficients), np.hstack(other.coefficients)
         for length in (lambda cloud: cloud.spacing, lambda cloud: _COARSE * cloud.width):
-            old, new = (np.hstack(each.space.at_length(each.coefficients, length)) for each in (self, other))
-            if (np.square(new - old).sum(1) > change**2 * np.square(old).sum(1)).any():
+            before, now = (np.concatenate(each.space.partial_sizes(length)) for each in (self, other))
+            moved = np.square(new * (now / before) - old) @ np.square(before)
+            if (moved > change**2 * (np.square(old) @ np.square(before))).any():
                 return False
         return True
 
@@ -85,18 +87,20 @@ class Measurements:
     @functools.cached_property
     def row_sizes(self) -> Tensor:
         """(equations, 1), on fields of their own scales."""
-        weighed = np.hstack(self.space.at_length(self.coefficients, middle_length))
-        return torch.from_numpy(self.joins @ np.abs(weighed).sum(1, keepdims=True))
+        sizes = np.abs(np.hstack(self.coefficients)) @ np.concatenate(self.space.partial_sizes(middle_length))
+        return torch.from_numpy(self.joins @ sizes if self.pairs else sizes)[:, None]
 
     @functools.cached_property
     def trends(self) -> Trends:
         basis, dual = self.space.trends
+        if not basis.shape[1]:
+            return Trends(basis, basis.new_zeros(len(self.noise), 0), basis, dual)
         sizes = times(abs(self.design), basis.abs())
         return split_trends(basis, dual, times(self.design, basis), sizes, self.row_sizes)
 
     def conditioning(self, earlier: Any = None) -> Kriging:
         """`earlier` is the preconditioner of other measurements, which is borrowed if it serves."""
-        if earlier is not None and earlier.measurements.resembles(self, _STALE if earlier.lends else _SAME):
+        if earlier is not None and earlier.serves(self):
             base, own = earlier, self.preconditioner
         else:
             base, own = self.preconditioner(earlier.level if earlier else 0), None
@@ -117,3 +121,10 @@ class RowsPreconditioner(LastingPreconditioner):
         self.measurements = rows
         arguments = rows.space, rows.coefficients, rows.point_of_row, rows.noise
         super().__init__(functools.partial(ReducedFactor, *arguments), level)
+
+    def serves(self, rows: Measurements) -> bool:
+        """A new exact factor costs less than the comparison."""
+        assert isinstance(self.current, ReducedFactor)
+        return not self.current.is_exact and self.measurements.resembles(
+            rows, _STALE if self.lends else _SAME
+        )

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from ..._factor.loops.sweeps import PRODUCT
+from ..._factor.markov import MarkovFactor
 from ..._factor.sparse_cholesky import Factor
 from .._prior.space import FunctionSpace
 
@@ -40,14 +41,22 @@ class ReducedFactor:
             np.square(own[:, 0] * scale) for own, scale in zip(coefficients, space.scales, strict=True)
         )
         diagonal = np.pad(noise, (0, self._pairs)) + is_alone * alone
-        terms = [(number, space.fields[number].partials, coefficients[number]) for number in varying]
-        covariance = space.covariance(torch.from_numpy(space.points[points]), terms)
-        plan = space.cloud().plan(level).over_rows(points)
-        self.factor = Factor.of(covariance, plan, torch.from_numpy(diagonal))
+        self.factor: Factor | MarkovFactor
+        if line := space.line(*varying):
+            self.factor = line.factor(points, [space.scales[f] * coefficients[f] for f in varying], diagonal)
+        else:
+            terms = [(number, space.fields[number].partials, coefficients[number]) for number in varying]
+            covariance = space.covariance(torch.from_numpy(space.points[points]), terms)
+            plan = space.cloud().plan(level).over_rows(points)
+            self.factor = Factor.of(covariance, plan, torch.from_numpy(diagonal))
         if self._pairs:
             self._differences = _whitened_differences(self.factor, self._pairs)
             gram = self._differences @ self._differences.T + _REGULAR * sparse.eye_array(self._pairs)
             self._solve = splu(gram.tocsc()).solve
+
+    @property
+    def is_exact(self) -> bool:
+        return isinstance(self.factor, MarkovFactor)
 
     def __call__(self, residuals: Tensor) -> Tensor:
         if self._pairs:
@@ -57,11 +66,9 @@ class ReducedFactor:
     @functools.cached_property
     def diagonal(self) -> ndarray:
         """Of UUᵀ: the inverse of each equation's variance given all the others."""
-        plan, pairs = self.factor.plan, self._pairs
-        squares = np.bincount(plan.pattern.coordinates()[0], self.factor.values.square().numpy())[plan.slots]
-        variances = 1 / squares[: len(plan) - pairs]
-        variances[len(variances) - pairs :] += 1 / squares[len(plan) - pairs :]
-        return 1 / variances
+        variances, count = 1 / self.factor.precision_diagonal(), len(self.factor) - self._pairs
+        variances[count - self._pairs : count] += variances[count:]
+        return 1 / variances[:count]
 
     def whiten(self, residuals: Tensor) -> Tensor:
         """Uᵀr."""
@@ -83,12 +90,9 @@ class ReducedFactor:
         return torch.from_numpy(rest)
 
 
-def _whitened_differences(factor: Factor, pairs: int) -> sparse.csr_array:
+def _whitened_differences(factor: Factor | MarkovFactor, pairs: int) -> sparse.csr_array:
     """(pairs, rows): Uᵀ times the difference of each pair's two rows, with unit length."""
-    size = len(factor.plan)
-    rows, columns = (factor.plan.rows[slots] for slots in factor.plan.pattern.coordinates())
-    is_paired = rows >= size - 2 * pairs
-    place = rows[is_paired] - (size - 2 * pairs)
-    values = factor.values.numpy()[is_paired] * np.where(place < pairs, 1.0, -1.0)
-    differences = sparse.csr_array((values, (place % pairs, columns[is_paired])), shape=(pairs, size))
+    size = len(factor)
+    first, second = (sparse.eye_array(pairs, size, k=size - k * pairs, format="csr") for k in (2, 1))
+    differences = factor.whiten_sparse(first - second)
     return sparse.diags_array(1 / np.sqrt(differences.power(2).sum(1))) @ differences

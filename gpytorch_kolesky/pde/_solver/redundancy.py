@@ -25,10 +25,12 @@ class Independent(NamedTuple):
 def independent_rows(system: System, coefficients: list[ndarray], targets: ndarray) -> Independent:
     """Of the linear equations with these coefficients on the fields' partials, and these right sides."""
     space, point = system.space, system.point_of_residual
-    rows = np.hstack(space.at_length(coefficients, middle_length))
-    norms = np.sqrt(np.square(rows).sum(1))
+    weights, sizes = np.hstack(coefficients), np.concatenate(space.partial_sizes(middle_length))
+    norms = np.sqrt(np.square(weights) @ np.square(sizes))
     is_flat = norms == 0
-    rows = np.column_stack([rows, targets]) / np.where(is_flat, 1.0, norms)[:, None]
+    if not (system.has_meetings or is_flat.any()):
+        return Independent(np.arange(len(point)), 0, point[:0], is_flat)
+    rows = np.column_stack([weights * sizes, targets]) / np.where(is_flat, 1.0, norms)[:, None]
     is_paired = system.by_residual([block.pairs is not None for block in system.blocks])
     is_linear = system.by_residual([block.is_linear for block in system.blocks])
     is_copy = system.by_residual([block.copy_of is not None for block in system.blocks])

@@ -88,12 +88,19 @@ class System:
         return np.repeat([len(own) for own in self.points], self.outputs)
 
     @functools.cached_property
+    def _known_rows(self) -> list[Tensor]:
+        """By block, in a time step: the latent row of each residual's known part, (outputs or 0, n)."""
+        rows = [
+            np.array([self.space.value_rows_at(field, at) for field in block.evolves], np.int64)
+            for block, at in zip(self.blocks, self.points, strict=True)
+        ]
+        return [torch.from_numpy(own) for own in rows]
+
+    @functools.cached_property
     def evolving(self) -> tuple[ndarray, ndarray]:
         """The residuals of a time step that have a known part, and its latent row for each."""
         residuals = np.flatnonzero(self.by_residual([bool(block.evolves) for block in self.blocks]))
-        places = zip(self.blocks, self.points, strict=True)
-        rows = [self.space.value_rows_at(field, at) for block, at in places for field in block.evolves]
-        return residuals, np.concatenate(rows)
+        return residuals, np.concatenate([own.flatten() for own in self._known_rows])
 
     def means(self, by_residual: ndarray) -> ndarray:
         """Over the points, for each kind of equation."""
@@ -111,6 +118,11 @@ class System:
     @functools.cached_property
     def point_of_residual(self) -> ndarray:
         return np.concatenate([np.tile(own, n) for own, n in zip(self.points, self.outputs, strict=True)])
+
+    @functools.cached_property
+    def has_meetings(self) -> bool:
+        """Whether any residuals share a point or form a pair, and so may depend on each other."""
+        return np.bincount(self.point_of_residual).max() > 1 or any(b.pairs is not None for b in self.blocks)
 
     def by_residual(self, by_block: Sequence) -> ndarray:
         return np.array(by_block)[self.block_of_residual]
@@ -135,12 +147,11 @@ class System:
 
     def call(self, number: int, values: Tensor) -> Tensor:
         """One block's residuals, (outputs, n), from its terms' values."""
-        block, space = self.blocks[number], self.space
-        residuals = block(len(space.fields), self.terms[number], values)
+        block = self.blocks[number]
+        residuals = block(len(self.space.fields), self.terms[number], values)
         if self.known is None or not block.evolves:
             return residuals
-        rows = [space.value_rows_at(field, self.points[number]) for field in block.evolves]
-        return residuals - self.known[np.stack(rows), 0]
+        return residuals - self.known.take(self._known_rows[number])
 
     def evaluate(self, latent: Tensor) -> Evaluation:
         with recording():
@@ -179,17 +190,25 @@ class System:
                 slopes.append(own.detach())
         return slopes, is_linear
 
-    def jacobian(self, slopes: Sequence[Tensor]) -> sparse.csr_array:
-        """F′(z), (residuals, latent rows)."""
-        data, columns, counts = [], [], []
-        for own, start in zip(slopes, self._term_starts, strict=False):
-            outputs, terms, count = own.shape
-            data.append(own.mT.flatten().numpy())
-            columns.append(np.tile(start + np.arange(terms * count).reshape(terms, count).T.ravel(), outputs))
-            counts.append(np.full(outputs * count, terms))
+    @functools.cached_property
+    def _by_term(self) -> sparse.csr_array:
+        """The pattern of the residuals' derivatives by the terms."""
+        columns, counts = [], []
+        for own, at, outputs, start in zip(
+            self.terms, self.points, self.outputs, self._term_starts, strict=False
+        ):
+            columns.append(
+                np.tile(start + np.arange(len(own) * len(at)).reshape(len(own), -1).T.ravel(), outputs)
+            )
+            counts.append(np.full(outputs * len(at), len(own)))
         pointers = offsets(np.concatenate(counts))
         shape = (len(pointers) - 1, self._term_starts[-1])
-        by_term = sparse.csr_array((np.concatenate(data), np.concatenate(columns), pointers), shape)
+        return sparse.csr_array((np.ones(pointers[-1]), np.concatenate(columns), pointers), shape)
+
+    def jacobian(self, slopes: Sequence[Tensor]) -> sparse.csr_array:
+        """F′(z), (residuals, latent rows)."""
+        by_term = copy.copy(self._by_term)
+        by_term.data = np.concatenate([own.numpy().swapaxes(1, 2).ravel() for own in slopes])
         return by_term @ self.reader
 
     def require_sound(self, evaluation: Evaluation, slopes: Sequence[Tensor]) -> None:

@@ -111,7 +111,9 @@ class Stepper:
             if tableau is TR_BDF2:  # with the rate extrapolated to this stage
                 ahead = rates[0] + (rates[-1] - rates[0]) / tableau.times[0]
                 guesses.insert(0, (known + GAMMA * step * ahead).detach())
-            result = self._solved(self.system.with_blocks(blocks, known), guesses, earlier)
+            # The last stage's system has the fields' scales, and has cached its layout.
+            system = earlier.result.system if earlier else self.system
+            result = self._solved(system.with_blocks(blocks, known), guesses, earlier)
             sizes = np.maximum(sizes, self.system.space.sizes(result.latent))
             earlier = Earlier(result, recent(result, earlier and earlier.weights, result.weights), sizes)
             latent = differentiable(result, keep_preconditioner=False)

@@ -76,7 +76,7 @@ class Transport:
         if self._meter is None:
             effort = min(_EFFORT * self._steps, _MOST_STARS / len(last.system.space.points))
             self._meter = DefectMeter(last, effort, is_reused=True)
-        defects = [self._meter(stage) for stage in step.stages]
+        defects = self._meter(*step.stages)
         advanced = _advanced(errors, step, defects)
         sizes = root_mean_squares(last.system.space, advanced.latent)[:, _WHOLE]
         if (
