@@ -8,7 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._compiled.dense import clear
-from ..._compiled.jit import compiled
+from ..._compiled.jit import compiled, inner
 from ..._compiled.lanes import LANES, entry, load_some, scratch, store
 from ..._compiled.threads import equal_costs, in_parallel
 from .block import as_array
@@ -52,6 +52,14 @@ def matrix_grad(left: Compiled, right: Compiled, grad: Tensor) -> tuple[Tensor, 
     return tuple(torch.from_numpy(sum(state[side] for state in states)) for side in (0, 1))
 
 
+@inner
+def _bounds(tile: int, rows: int, columns: int) -> tuple[int, int, int, int]:
+    """A tile's first row and column, its height and its width."""
+    across = (columns + _WIDTH - 1) // _WIDTH
+    top, first = tile // across * _HEIGHT, tile % across * _WIDTH
+    return top, first, min(_HEIGHT, rows - top), min(_WIDTH, columns - first)
+
+
 @compiled
 def _fill_tiles(
     program: Program,
@@ -64,10 +72,8 @@ def _fill_tiles(
     work: Work,
     tile: ndarray,
 ) -> None:
-    across = (len(right) + _WIDTH - 1) // _WIDTH
     for number in range(start, stop):
-        top, first = number // across * _HEIGHT, number % across * _WIDTH
-        height, width = min(_HEIGHT, len(left) - top), min(_WIDTH, len(right) - first)
+        top, first, height, width = _bounds(number, len(left), len(right))
         gather_panel(right, rows[first:], width, work.panel)
         fill_block(program, left, rows[top:], height, width, np.bool_(False), work, tile)
         for i in range(height):
@@ -89,10 +95,8 @@ def _pull_back_tiles(
     work: Work,
     tile: ndarray,
 ) -> None:
-    across = (len(right) + _WIDTH - 1) // _WIDTH
     for number in range(start, stop):
-        top, first = number // across * _HEIGHT, number % across * _WIDTH
-        height, width = min(_HEIGHT, len(left) - top), min(_WIDTH, len(right) - first)
+        top, first, height, width = _bounds(number, len(left), len(right))
         gather_panel(right, rows[first:], width, work.panel)
         clear(work.panel_grad, right.shape[1], width)
         for i in range(height):
