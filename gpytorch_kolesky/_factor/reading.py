@@ -67,10 +67,9 @@ def read_kernel(kernel: Kernel, x: Tensor, arguments: Mapping[str, Any] | None =
             return Checked(twin, f"it fails on a few of the rows, in float64 ({error!r})")
 
 
-def fingerprint(twin: Kernel, x: Tensor) -> Tensor:
-    """The kernel's matrix on a few of the rows."""
-    rows = _few_rows(x)
-    return dense_forward(twin, rows, _and_one_more(rows))
+def fingerprint(twin: Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    """The kernel's matrix on a few of the rows and columns."""
+    return dense_forward(twin, _few_rows(x1), _and_one_more(_few_rows(x2)))
 
 
 def _and_one_more(rows: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._factor.reading import fingerprint
 from .._kernels.structure import Member, with_parameters
 from .._operators.batches import at_positions, groups_of, map_groups
+from .matrices.kernel import KernelMatrix
 from .matrices.noisy import NoisyKernelMatrix
 from .matrices.wrapped import is_close
 from .options import exact_options
@@ -32,11 +33,8 @@ class Conditioned:
             self._columns[positions] = np.arange(len(positions))
         self.posteriors = tuple(self._posteriors.values())
 
-    def is_for(self, noisy: NoisyKernelMatrix, residuals: Tensor) -> bool:
-        if (
-            noisy.gram.x1 == noisy.gram.x1[..., :1, :]
-        ).all():  # one point shows no change of a kernel's shape
-            return False
+    def is_for(self, noisy: NoisyKernelMatrix, residuals: Tensor, x: Tensor) -> bool:
+        """Whether it would predict at the inputs x as a new one from these arguments would."""
         options, tensors = _state_of(noisy)
         return (
             (options, len(tensors), residuals.shape)
@@ -48,6 +46,7 @@ class Conditioned:
             and noisy.gram.x1.dtype == self._noisy.gram.x1.dtype
             and noisy.resembles(self._noisy)
             and is_close(residuals.to(noisy.dtype), self._residuals.to(noisy.dtype))
+            and _agree_at(x, noisy.gram, self._noisy.gram)
         )
 
     def mean(self, x: Tensor) -> Tensor:
@@ -69,4 +68,13 @@ def _state_of(noisy: NoisyKernelMatrix) -> tuple[Any, list[Tensor]]:
     gram = noisy.gram
     twin = with_parameters(gram.source.twin, gram.parameters)
     options = exact_options(noisy.shape[-1], None), noisy.shape
-    return options, [*gram.parameters, *twin.buffers(), fingerprint(twin, gram.x1)]
+    return options, [*gram.parameters, *twin.buffers(), fingerprint(twin, gram.x1, gram.x1)]
+
+
+def _agree_at(x: Tensor, *grams: KernelMatrix) -> bool:
+    """Two kernels can be equal among the training rows, and differ between those and new rows."""
+    twins = [with_parameters(gram.source.twin, gram.parameters) for gram in grams]
+    try:
+        return not x.numel() or torch.equal(*(fingerprint(twin, grams[0].x1, x) for twin in twins))
+    except (IndexError, RuntimeError):  # the prediction meets the fault again, and names it
+        return False

@@ -90,7 +90,9 @@ class Strategy(DefaultPredictionStrategy):
         x = test_train_covar.x1
         require_finite(x, "The test points")
         noisy, residuals = self._observed(noisy, self.train_labels.double() - marginal.loc.double())
-        conditioned = Conditioned(noisy, residuals) if keeps_graph else self._cached(prior, noisy, residuals)
+        conditioned = (
+            Conditioned(noisy, residuals) if keeps_graph else self._cached(prior, noisy, residuals, x)
+        )
         hyperparameters = test_train_covar.scale, *test_train_covar.parameters
         guard = (lambda result: result) if keeps_graph else guard_for(x, test_train_covar.x2, hyperparameters)
         batch = torch.broadcast_shapes(x.shape[:-2], test_mean.shape[:-1], conditioned.batch)
@@ -148,10 +150,10 @@ class Strategy(DefaultPredictionStrategy):
             )
         return noisy.masked(is_seen.all(0)), residuals[..., is_seen.all(0)]
 
-    def _cached(self, prior: Any, noisy: NoisyKernelMatrix, residuals: Tensor) -> Conditioned:
+    def _cached(self, prior: Any, noisy: NoisyKernelMatrix, residuals: Tensor, x: Tensor) -> Conditioned:
         # The cache must serve later calls, which may want gradients by the test points.
         with torch.inference_mode(False), torch.no_grad():
-            if self._conditioned is None or not self._conditioned.is_for(noisy, residuals):
+            if self._conditioned is None or not self._conditioned.is_for(noisy, residuals, x):
                 self._conditioned = Conditioned(noisy.detach().clone(), residuals.detach().clone())
                 # For those who read GPyTorch's own caches.
                 covariance = prior.lazy_covariance_matrix.detach().clone()

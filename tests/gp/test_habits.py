@@ -170,3 +170,11 @@ def test_test_points_may_be_of_a_finer_dtype_than_the_data(wrapper):
         expected = predict(reference, x)
     assert ((mean - expected[0]) / expected[1].sqrt()).abs().max() < 0.05
     torch.testing.assert_close(variance.double(), expected[1], rtol=0.03, atol=0)
+
+
+def test_a_change_of_the_kernel_that_only_test_points_show(wrapper):
+    reference = Model(torch.tensor([0.0, 1e4]), torch.ones(2), matern(0.5))
+    model, x = reference.wrapped(wrapper), torch.tensor([0.2, 0.4])
+    predict(model, x)
+    model.covar_module.nu = reference.covar_module.nu = 2.5
+    assert_predicts_like(model, reference, x, deviations=1e-6, variance=1e-6)
