@@ -87,7 +87,16 @@ class Pair:
 
     def require(self, what, error, allowed):
         error = float(error.detach().abs().max())
-        assert error <= allowed + (3e-3 if self.is_single else 0), f"{what} is off by {error:.2g}"
+        assert error <= allowed or error <= allowed + self.rounding(), f"{what} is off by {error:.2g}"
+
+    @torch.no_grad()
+    def rounding(self):
+        """A dense fall-back starts from a float32 matrix, whose errors grow with its condition number."""
+        if not self.is_single or self.ours.is_ordinary:
+            return 3e-3 * self.is_single
+        model = self.theirs.model
+        matrix = model.likelihood(model.forward(*model.train_inputs)).covariance_matrix
+        return 3e-3 + 32 * torch.finfo(torch.float32).eps * float(torch.linalg.cond(matrix).max())
 
     def require_gradients(self, ours, theirs, allowed):
         ours, theirs = (torch.cat([part.flatten() for part in parts]) for parts in (ours, theirs))

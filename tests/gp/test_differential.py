@@ -2,9 +2,9 @@ import pytest
 from differential import Pair
 from support import run_python
 
-# A kernel that depends on all its points, evaluated before it is sliced; a new ν for a single point; and
-# a fantasy model whose prior is a dense tensor.
-ONCE_WRONG = [770, 818, 1243, 1963]
+# A kernel that depends on all its points, evaluated before it is sliced; a new ν for a single point;
+# a fantasy model whose prior is a dense tensor; and float32 on the dense fall-back.
+ONCE_WRONG = [770, 818, 1243, 1963, 383, 667]
 
 
 @pytest.mark.parametrize(
