@@ -31,7 +31,6 @@ from .query import query_of
 _MOST = 16  # times the count of `Neighbors`; up to twice as many rows where a point has several
 _ENOUGH = 0.1  # posterior standard deviations: more neighbours are not worth their time
 _HELD_OUT = 24  # points, on which the number of neighbours is chosen
-_CHECKED, _STRIDE = 16, 4  # at most this many of a request's points are checked, and one in this many
 _ENTRIES_AT_ONCE = 2**21
 
 
@@ -108,8 +107,8 @@ class KrigingPosterior:
 
     @torch.no_grad()
     def error_at(self, x: Tensor) -> float:
-        """Like `error`, from a few of these points: a forecast may need more than the data do."""
-        query = query_of(self._data.problem.maker, x[:: max(_STRIDE, -(-len(x) // _CHECKED))])
+        """Like `error`, at these few points: a forecast may need more than the data do."""
+        query = query_of(self._data.problem.maker, x)
         found = self._nearest(query, 2 * self._neighbours)
         # No number of neighbours shows what û misses. Half the rank misses about twice as much.
         parents = self._sites.rows_at(found[:, : self._neighbours])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._factor.pcg import LinearMap
+from ..._factor.remainder import Remainder
 from ..._factor.sparse_cholesky import Factor
 from ..._posterior.conditioning import Conditioning, Preconditioner, Prior
 from ..._posterior.interpolation import LEAST_NOISE, Interpolator
@@ -14,6 +15,7 @@ from ..._sparsity.options import Neighbors, Sparsity, widened
 from ..._sparsity.plan import plan_rows
 from ..neighbours.repeats import Merged
 from ..tolerance import variance_tolerance
+from .latent_check import LatentCheck
 from .latent_rows import LATENT_NOISE, Latent, latent_rows
 from .query import query_of
 from .tiles import Tiles
@@ -55,6 +57,13 @@ class LatentPosterior:
         self._latent = self._conditioning.latent(self._conditioning.weights(targets, _MEAN_TOLERANCE))
         coarse, near = max(1, count // 4), count * (1 if layout.points.shape[1] <= 2 else 2)
         self._interpolator = Interpolator(latent, latent_layout.points, latent_noise, near, coarse)
+        noisy = Remainder.of(data.covariance, data.noise)
+        self._check = LatentCheck(self._interpolator, self._latent, noisy, targets)
+
+    @torch.no_grad()
+    def error_at(self, x: Tensor) -> float:
+        """The means' RMS error at these few points, in posterior standard deviations."""
+        return self._check.error_at(query_of(self._maker, x))
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:

@@ -25,7 +25,8 @@ from .screening import screening_error
 
 DENSE_LIMIT = 4096  # rows; their Cholesky factor costs what kriging a few hundred points does
 # Errors of the means, in posterior standard deviations.
-_GOOD, _TOLERABLE = 0.1, 0.5
+_GOOD, _GOOD_FOR_TARGETS, _TOLERABLE = 0.1, 0.25, 0.5
+_CHECKED, _STRIDE = 16, 4  # at most this many points are checked, and one in this many
 _LARGEST_RHO = 16  # beyond it a radius means all the data
 
 
@@ -48,25 +49,34 @@ class VecchiaPosterior:
         self._ranks, self._rank = Ranks() if has_graph else ranks, rank
         self._data = data = Merged(problem.with_values(), problem.repeats())
         self._targets, self._maker = data.means(targets), data.problem.maker
-        self._count = count = (
+        self._count = (
             sparsity.count
             if isinstance(sparsity, Neighbors)
             else max(Neighbors().count, round(4 * min(sparsity.rho, _LARGEST_RHO) ** 2))
         )
+        self._way, error = self._choose(problem, targets, sparsity, dense_limit)
+        _report(error)
+        # A forecast may need more than the data do, so each request is checked on its own points too.
+        self._is_checked = error <= _TOLERABLE and not isinstance(self._way, _Dense)
+
+    def _choose(
+        self, problem: Problem, targets: Tensor, sparsity: Sparsity, dense_limit: int
+    ) -> tuple[Any, float]:
+        """The way, and its error among the data."""
+        data, count = self._data, self._count
         is_all = len(problem.x) <= count and len(problem.rows) <= DENSE_LIMIT
+        latent = functools.cache(lambda: LatentPosterior(data, self._targets, sparsity, count))
         error = math.inf
-        if problem.maker.is_local and not (rank or is_all):
+        if problem.maker.is_local and not (self._rank or is_all):
             error = screening_error(data.covariance, data.layout.points, data.noise, 2 * count)
-        self._way: Any
-        self._is_checked = False  # on each request's own points
-        if error > _GOOD and (is_all or len(problem.rows) <= dense_limit):
-            self._way = _Dense(problem, targets)
-        elif error > _GOOD and self._kriging.error < error:
-            self._way, self._is_checked = self._kriging, self._kriging.error <= _TOLERABLE
-            _report(self._kriging.error)
-        else:
-            self._way = LatentPosterior(data, self._targets, sparsity, count)
-            _report(error)
+        # Errors grow with the targets, which may be far larger or rougher than the model expects.
+        if error <= _GOOD and (error := latent().error_at(_few_of(data.x))) <= _GOOD_FOR_TARGETS:
+            return latent(), error
+        if is_all or len(problem.rows) <= dense_limit:
+            return _Dense(problem, targets), 0.0
+        if self._kriging.error < error:
+            return self._kriging, self._kriging.error
+        return latent(), error
 
     @functools.cached_property
     def _kriging(self) -> KrigingPosterior:
@@ -74,7 +84,7 @@ class VecchiaPosterior:
 
     def mean(self, x: Tensor) -> Tensor:
         if self._is_checked:
-            _report(self._kriging.error_at(x))
+            _report(self._way.error_at(_few_of(x)))
         return self._ranks.gathered(x, self._way.mean)
 
     def variance(self, x: Tensor) -> Tensor:
@@ -105,10 +115,15 @@ class _Dense:
         self.variance = lambda x, whole: exact.variance(x)
 
 
+def _few_of(x: Tensor) -> Tensor:
+    return x[:: max(_STRIDE, -(-len(x) // _CHECKED))]
+
+
 def _report(error: float) -> None:
     if error > _TOLERABLE:
         warn(
             f"The neighbors screen poorly: VecchiaKernel's means differ from the exact GP's by roughly "
             f"{error:.1f} posterior standard deviations or more, and its variances differ too. Raise the "
-            "count of `sparsity=Neighbors(count)`, or `rank`; or use PreconditionedKernel."
+            "count of `sparsity=Neighbors(count)`, or `rank`; or use PreconditionedKernel. Targets that "
+            "the hyperparameters do not fit make it worse."
         )
