@@ -1,6 +1,5 @@
-"""Reading mesh files through meshio and trimesh, and writing fields through meshio."""
+"""Reading mesh files, most of them through meshio and trimesh."""
 
-import codecs
 import contextlib
 import importlib
 import io
@@ -10,13 +9,17 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..spacing import Array, Index
-from .elements import KINDS, Block
+from ..spacing import Index
+from .abaqus import read_abaqus
+from .elements import KINDS, Block, Contents, facet_dimension
+from .su2 import read_su2
+from .text import decoded
 
+_OWN_READERS = {".inp": read_abaqus, ".su2": read_su2}
 # The surface formats that trimesh reads in more of their variants than meshio does.
 _SURFACES = {".stl", ".obj", ".ply", ".off", ".glb", ".gltf", ".3mf"}
 _CAD = {".step", ".stp", ".iges", ".igs", ".brep", ".geo", ".sldprt", ".dxf"}
@@ -24,17 +27,15 @@ _CAD = {".step", ".stp", ".iges", ".igs", ".brep", ".geo", ".sldprt", ".dxf"}
 _WITH_COMPANIONS = {".xdmf", ".xmf", ".gltf", ".node", ".ele", ".xml"}
 _FACE_COUNT = re.compile(rb"(?:\AOFF\s+\d+|\nelement face)\s+(\d+)")  # in the header of an OFF or PLY file
 _HEADER_BYTES = 4096
+_CELL_COUNT = re.compile(rb"\nCELL_TYPES\s+(\d+)")  # in a legacy VTK file
+_NASTRAN = {".bdf", ".nas", ".fem"}
+# meshio's readers of these formats wait for ever at the end of a file that was cut short.
+_ENDLESS = {".dat": "tecplot", ".tec": "tecplot", ".mdpa": "mdpa", ".msh": "ansys"}
+_ENDLESS |= dict.fromkeys(_NASTRAN, "nastran")
+_READS_AT_END = 100
 _GMSH_REMEDY = " From Gmsh, save version 4.1 or 2.2, without parametric coordinates."
 # The cell data in which each format numbers the parts of a boundary.
-_TAGS = ["gmsh:physical", "medit:ref", "su2:tag", "netgen:index", "nastran:ref", "ugrid:ref", "CellEntityIds"]
-
-
-class Contents(NamedTuple):
-    """What `bounding_polytope` takes."""
-
-    vertices: Array
-    blocks: list[Block]
-    named: dict[str, list[Index]]
+_TAGS = ["gmsh:physical", "medit:ref", "netgen:index", "nastran:ref", "ugrid:ref", "CellEntityIds"]
 
 
 def library(name: str) -> ModuleType:
@@ -54,18 +55,26 @@ def read_mesh(path: Path) -> Contents:
         raise ValueError(f"{path} is a CAD model, not a mesh. Export it as STL, or mesh it with Gmsh.")
     if not path.stat().st_size:
         raise ValueError(f"{path} is empty. Export the mesh again.")
+    if suffix in _OWN_READERS:
+        with _explained(path):
+            contents = _OWN_READERS[suffix](path)
+    else:
+        contents = _through_library(path, suffix)
+    if not any(len(block.cells) for block in contents.blocks):
+        raise ValueError(
+            f"{path} has no cells: it is cut short or damaged, or holds only points. Export it again."
+        )
+    return contents
+
+
+def _through_library(path: Path, suffix: str) -> Contents:
     reader = library("trimesh" if suffix in _SURFACES else "meshio")
     if suffix not in {*_SURFACES, *getattr(reader, "extension_to_filetypes", {}), ".gz"}:
         raise ValueError(
             f"The format of {path} is not known by its ending. Use .msh, .stl, .vtu or the like."
         )
     with _explained(path), _as_plain_text(path) as plain:
-        contents = _from_trimesh(reader, plain) if suffix in _SURFACES else _from_meshio(reader, plain)
-    if not any(len(block.cells) for block in contents.blocks):
-        raise ValueError(
-            f"{path} has no cells: it is cut short or damaged, or holds only points. Export it again."
-        )
-    return contents
+        return _from_trimesh(reader, plain) if suffix in _SURFACES else _from_meshio(reader, plain)
 
 
 @contextlib.contextmanager
@@ -77,6 +86,8 @@ def _explained(path: Path) -> Iterator[None]:
             yield
     except (PermissionError, ImportError):
         raise
+    except NotImplementedError as error:
+        raise ValueError(f"Cannot read {path}: {error}.") from error
     except (Exception, SystemExit) as error:
         reason = " ".join(said.getvalue().split()) if isinstance(error, SystemExit) else repr(error)
         raise ValueError(
@@ -89,18 +100,13 @@ def _explained(path: Path) -> Iterator[None]:
 def _as_plain_text(path: Path) -> Iterator[Path]:
     """The file, or if it is text in a form that trips the readers, a copy in plain UTF-8."""
     data = plain = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        plain = data.decode("utf-16").encode()
-    if b"\0" not in plain:
-        try:
-            text = plain.decode("utf-8-sig")
-        except UnicodeDecodeError:  # Only names and comments can differ, and a wrong name is an error.
-            text = plain.decode("cp1252", errors="replace")
-        lines = (line.rstrip() for line in io.StringIO(text.strip(), newline=None))
-        plain = "".join(f"{line}\n" for line in lines).encode()
+    if (text := decoded(data)) is not None:
+        plain = f"{text.strip()}\n".encode()
     # Gmsh calls its format 4.0 just 4, which meshio takes for 4.1.
     plain = re.sub(rb"\A\$MeshFormat\n4 ", b"$MeshFormat\n4.0 ", plain)
-    if plain == data or path.suffix.lower() in _WITH_COMPANIONS or re.search(rb"(?i)\n\*include", plain):
+    if path.suffix.lower() in _NASTRAN and b"BEGIN BULK" not in plain:  # Gmsh writes only the bulk data
+        plain = b"BEGIN BULK\n" + plain
+    if plain == data or path.suffix.lower() in _WITH_COMPANIONS:
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
@@ -130,13 +136,12 @@ def _from_trimesh(trimesh: ModuleType, path: Path) -> Contents:
 
 def _from_meshio(meshio: ModuleType, path: Path) -> Contents:
     mesh = _read(meshio, path)
+    promised = path.suffix.lower() == ".vtk" and _CELL_COUNT.search(path.read_bytes())
+    if promised and sum(map(len, mesh.cells)) < int(promised[1]):
+        raise EOFError(f"it promises {int(promised[1])} cells")
     blocks = {number: _block(cells) for number, cells in enumerate(mesh.cells) if cells.type != "vertex"}
     blocks = {number: block for number, block in blocks.items() if len(block.cells)}
-    # A planar mesh's boundary is made of lines, and any other's of faces.
-    is_planar = (
-        mesh.points.shape[1] == 2 or np.ptp(mesh.points[:, 2]) <= 1e-6 * np.ptp(mesh.points, axis=0).max()
-    )
-    dimension = 1 if is_planar and all(block.dimension < 3 for block in blocks.values()) else 2
+    dimension = facet_dimension(mesh.points, blocks.values())
     facets = {number: block.cells for number, block in blocks.items() if block.dimension == dimension}
 
     named: dict[str, list[Index]] = {}
@@ -144,10 +149,7 @@ def _from_meshio(meshio: ModuleType, path: Path) -> Contents:
         named[name] = [np.asarray(rows, np.intp).reshape(-1, 1)]
     for name, sets in mesh.cell_sets.items():
         chosen = [(cells, sets[i]) for i, cells in facets.items() if i < len(sets) and sets[i] is not None]
-        # meshio misnumbers an Abaqus set that spans blocks of two kinds.
-        if not name.startswith("gmsh:") and all(
-            np.max(rows, initial=0) < len(cells) for cells, rows in chosen
-        ):
+        if not name.startswith("gmsh:"):
             for cells, rows in chosen:
                 if len(rows):
                     named.setdefault(name, []).append(cells[rows])
@@ -164,11 +166,28 @@ def _from_meshio(meshio: ModuleType, path: Path) -> Contents:
     return Contents(mesh.points, list(blocks.values()), named)
 
 
+class _Finite(io.FileIO):
+    """Raises if it is read again and again at its end."""
+
+    _ends = 0
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer)
+        self._ends += not count
+        if self._ends > _READS_AT_END:
+            raise EOFError("it ends too early")
+        return count
+
+
 def _read(meshio: ModuleType, path: Path) -> Any:
-    """With Gmsh's "save all", some cells have no physical tag, and meshio refuses what it has read."""
+    with io.BufferedReader(_Finite(path)) as file, io.TextIOWrapper(file, "utf8") as text:
+        kind = _ENDLESS.get(path.suffix.lower())
+        if kind is not None and not (kind == "ansys" and file.peek().startswith(b"$")):  # as Gmsh's files do
+            return meshio.read(text if kind in ("tecplot", "nastran") else file, kind)
     try:
-        return meshio.read(path)
+        return meshio.read(path, "gmsh" if kind else None)
     except ValueError as error:
+        # With Gmsh's "save all", some cells have no physical tag, and meshio refuses what it has read.
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if "'gmsh:physical'" in str(error) and isinstance(refused := frame.f_locals.get("self"), meshio.Mesh):
             return refused
