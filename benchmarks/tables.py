@@ -1,6 +1,10 @@
-"""Regression on public tables, beside GPBoost. Run: python -m benchmarks.tables FOLDER [name ...]"""
+"""Regression on public tables, beside GPBoost. Run: python -m benchmarks.tables FOLDER [name ...]
+
+Times are CPU seconds, summed over the threads.
+"""
 
 import argparse
+import functools
 import math
 import time
 from pathlib import Path
@@ -40,23 +44,23 @@ def ours(train, test):
     dim = train.shape[1] - 1
     kernel = gk.VecchiaKernel(scaled(1.5, dim * [dim**0.5], ard_num_dims=dim))
     model = Model(train[:, :-1], train[:, -1], kernel, 0.1)
-    start = time.perf_counter()
+    start = time.process_time()
     converge(model)
-    middle = time.perf_counter()
+    middle = time.process_time()
     mean, _ = predict(model, test[:, :-1])
-    return rms(mean - test[:, -1]), middle - start, time.perf_counter() - middle
+    return rms(mean - test[:, -1]), middle - start, time.process_time() - middle
 
 
-def gpboost(train, test):
+def gpboost(train, test, iterations=None):
     """Its Vecchia approximation with 30 neighbours, and its defaults otherwise."""
     from gpboost import GPModel
 
-    start = time.perf_counter()
+    start = time.process_time()
     model = GPModel(gp_coords=train[:, :-1].numpy(), cov_function="matern_ard", cov_fct_shape=1.5, **VECCHIA)
-    model.fit(train[:, -1].numpy())
-    middle = time.perf_counter()
+    model.fit(train[:, -1].numpy(), params={"maxit": iterations} if iterations else None)
+    middle = time.process_time()
     mean = model.predict(gp_coords_pred=test[:, :-1].numpy(), predict_var=True)["mu"]
-    return rms(torch.tensor(mean) - test[:, -1]), middle - start, time.perf_counter() - middle
+    return rms(torch.tensor(mean) - test[:, -1]), middle - start, time.process_time() - middle
 
 
 def gpboost_on_argo(folder, seed):
@@ -84,22 +88,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="of kin40k.csv.gz, elevators.csv.gz and argo2016.RData")
     parser.add_argument("name", nargs="*", default=TABLES)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the split")
     parser.add_argument("--only", choices=["ours", "gpboost"])
+    parser.add_argument("--iterations", type=int, help="of GPBoost's fit, at the most")
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
+    methods = {"ours": ours, "gpboost": functools.partial(gpboost, iterations=options.iterations)}
     for name in options.name:
         if name == "argo":
-            print(
-                "argo, gpboost: RMSE {:.4f}, negative log density {:.4f}".format(
-                    *gpboost_on_argo(options.folder, options.seed)
-                )
-            )
+            error, density = gpboost_on_argo(options.folder, options.seed)
+            print(f"argo, gpboost: RMSE {error:.4f}, negative log density {density:.4f}")
             continue
-        for method in (each for each in (ours, gpboost) if options.only in (None, each.__name__)):
-            error, fit, prediction = method(*split(options.folder, name, options.seed))
-            print(
-                f"{name}, {method.__name__}: RMSE {error:.4f}, fit {fit:.0f} s, prediction {prediction:.1f} "
-                "s",
-                flush=True,
-            )
+        for label in [options.only] if options.only else methods:
+            error, fit, prediction = methods[label](*split(options.folder, name, options.seed))
+            print(f"{name}, {label}: RMSE {error:.4f}, fit {fit:.0f} s, prediction {prediction:.1f} s")
