@@ -20,7 +20,7 @@ from .._factor.sparse_cholesky import Columns
 from .._sparsity.maximin import order_tree
 from .._sparsity.pattern import pack, ranges
 from .._sparsity.plan import distinct_rows, inverse_permutation
-from .._sparsity.tree import Ranks, build_tree, nearest, ranks_in
+from .._sparsity.tree import Ranks, Tree, build_tree, nearest, ranks_in
 
 # A row may have no variance at all, as a slope along an axis that the kernel ignores. This gives it a pivot.
 LEAST_NOISE = 1e-140
@@ -131,11 +131,19 @@ class Interpolator:
     """
 
     def __init__(
-        self, covariance: Covariance, points: ndarray, noise: Tensor | None, near: int, coarse: int
+        self,
+        covariance: Covariance,
+        points: ndarray | tuple[Tree, ndarray],
+        noise: Tensor | None,
+        near: int,
+        coarse: int,
     ) -> None:
+        """`points` are each row's; or the tree of the distinct ones, and each row's index into those."""
         self.known, self.near, self.coarse = Remainder.of(covariance, noise), near, coarse
-        examples, point_of_row = distinct_rows(points)
-        self.tree = build_tree(points[examples])
+        if isinstance(points, ndarray):
+            examples, point_of_row = distinct_rows(points)
+            points = build_tree(points[examples]), point_of_row
+        self.tree, point_of_row = points
         position_of_row = inverse_permutation(self.tree.source)[point_of_row]
         self._rows = np.argsort(position_of_row, kind="stable")
         self._row_start = offsets(np.bincount(position_of_row))

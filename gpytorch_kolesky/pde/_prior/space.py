@@ -109,6 +109,10 @@ class FunctionSpace:
         """A field's points, as indices."""
         return self.fields[number].point_of_row[self.value_rows(number)]
 
+    def _own_point_of_row(self, number: int) -> ndarray:
+        """Among the field's own points."""
+        return np.cumsum(np.diff(self.fields[number].point_of_row, prepend=-1) != 0) - 1
+
     def value_rows_at(self, number: int, points: ndarray) -> ndarray:
         """Among all latent rows, a field's values at some of its points."""
         return self.starts[number] + np.searchsorted(self.fields[number].point_of_row, points)
@@ -157,7 +161,7 @@ class FunctionSpace:
         own = self.fields[number]
         if line := self.line(number):
             return line.factor(own.point_of_row, [own.weights], 0.0)
-        plan = self.cloud(number).plan().over_rows(np.searchsorted(self.points_of(number), own.point_of_row))
+        plan = self.cloud(number).plan().over_rows(self._own_point_of_row(number))
         return Factor.of(self.rescaled(np.ones(len(self.fields)))._latent_covariance(number), plan)
 
     @functools.cached_property
@@ -230,7 +234,7 @@ class FunctionSpace:
         if (number, partials) not in self._interpolators:
             self._interpolators[number, partials] = Interpolator(
                 self._latent_covariance(number, partials),
-                self.in_metric(self.points)[own.point_of_row],
+                (self.cloud(number).tree, self._own_point_of_row(number)),
                 None,
                 near=_NEAR[min(self.points.shape[1], 3) - 1],
                 coarse=0,
