@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -12,18 +12,22 @@ from torch import Tensor
 from .._checks import as_number
 from .._errors import ConvergenceError
 from .._sparsity.options import Sparsity
-from ._accuracy.estimate import estimate_error, has_equation
+from ._accuracy.estimate import Estimate, estimate_error, has_equation
 from ._accuracy.messages import FOR_POINTS, TOLERABLE, warn_of_error, warn_of_missed_observations
+from ._direct.errors import Judged
+from ._direct.newton import carried, newton, with_graph
 from ._problem.conditions import Condition, as_conditions
-from ._refinement.loop import ACCURACY, Attempt, Placing, refine
-from ._refinement.marking import indicators
+from ._refinement.loop import ACCURACY
+from ._refinement.methods import Placing, Solvers, to_accuracy
 from ._refinement.placement import is_on_places
 from ._setup.collocation import Unknowns
 from ._setup.defaults import Refinement
 from ._setup.discretization import discretizations
 from ._setup.initial import by_field, latent_of
 from ._setup.start import at_levels, fitted_to_data, unmeasured
+from ._setup.stencilled import stencilled
 from ._solution.solution import Solution, solution_of
+from ._solution.variance import ErrorDraws
 from ._solver.adjoint import differentiable
 from ._solver.gauss_newton import Result, Stopping, UnsuitedPrior, gauss_newton
 from ._solver.system import System
@@ -80,29 +84,62 @@ def solve(
     accuracy = None if accuracy is None else as_number(accuracy, "accuracy", above=0)
     listed, unknowns = as_conditions(conditions), Unknowns.of(kernel)
 
-    def attempt(on_points: Placing, refinement: Refinement, last: Attempt | None) -> Attempt[None]:
-        start = initial
-        if last is not None and not last.result.linear.is_linear:
-            start = solution_of(last.result.linear.measurements, last.result.latent, last.result.report)
-        result = solved(on_points(listed), unknowns, sparsity, start, stopping, refinement)
-        found, defects = estimate_error(result)
-        return Attempt(None, result, found, indicators(result, defects))
-
     with outside_inference_mode():
-        found, remedy = None, FOR_POINTS
         if is_on_places(listed):
             require_estimate(estimate)
-            accuracy = accuracy or ACCURACY
-            (_, result, found, _), remedy = refine(listed, unknowns, accuracy, attempt)
-        else:
-            result = solved(listed, unknowns, sparsity, initial, stopping)
-            if estimate and has_equation(result):
-                found, _ = estimate_error(result)
-        if not warn_of_missed_observations(result) and found:
-            warn_of_error(result, found, accuracy or TOLERABLE, remedy=remedy)
-        report = dataclasses.replace(result.report, error=found.error if found else 0.0 if estimate else None)
-        latent = differentiable(result, keep_preconditioner=True)
-    return solution_of(result.linear.measurements, latent, report)
+            return _on_domains(listed, unknowns, sparsity, initial, stopping, accuracy or ACCURACY)
+        result = solved(listed, unknowns, sparsity, initial, stopping)
+        found = estimate_error(result)[0] if estimate and has_equation(result) else None
+        return _reported(result, found, accuracy or TOLERABLE, FOR_POINTS, 0.0 if estimate else None)
+
+
+def _reported(
+    result: Result, found: Estimate | None, limit: float, remedy: str, otherwise: float | None = None
+) -> Solution:
+    if not warn_of_missed_observations(result) and found:
+        warn_of_error(result, found, limit, remedy=remedy)
+    report = dataclasses.replace(result.report, error=found.error if found else otherwise)
+    return solution_of(result.linear.measurements, differentiable(result, keep_preconditioner=True), report)
+
+
+def _on_domains(
+    conditions: list[Condition],
+    unknowns: Unknowns,
+    sparsity: Any,
+    initial: Any,
+    stopping: Stopping,
+    accuracy: float,
+) -> Solution:
+    """A nonlinear problem starts each round from the last solution."""
+
+    def on_stencils(on_points: Placing, refinement: Refinement, last: Any) -> tuple[Any, list[Judged]]:
+        system, scheme, latent = stencilled(
+            on_points(conditions), unknowns, _guess(unknowns, initial), refinement
+        )
+        is_first = last is None or last.is_linear
+        found = newton(
+            system,
+            scheme,
+            scheme.reading @ latent[:, 0].numpy() if is_first else carried(last, scheme),
+            stopping,
+        )
+        return found, [Judged(found)]
+
+    def under_prior(on_points: Placing, refinement: Refinement, last: Any) -> tuple[Any, Estimate]:
+        start = initial
+        if last is not None and not last.linear.is_linear:
+            start = solution_of(last.linear.measurements, last.latent, last.report)
+        result = solved(on_points(conditions), unknowns, sparsity, start, stopping, refinement)
+        return result, estimate_error(result)[0]
+
+    result, found, errors, remedy = to_accuracy(
+        conditions, unknowns, accuracy, Solvers(on_stencils, under_prior)
+    )
+    if isinstance(result, Result):
+        return _reported(result, found, accuracy, remedy)
+    warn_of_error(result, found, accuracy, remedy=remedy)
+    report = dataclasses.replace(result.report, error=found.error)
+    return Solution(ErrorDraws(result.system.space, errors[0].draws), with_graph(result), report)
 
 
 def require_estimate(estimate: bool) -> None:
@@ -121,15 +158,8 @@ def solved(
     stopping: Stopping,
     refinement: Refinement | None = None,
 ) -> Result:
-    parts = by_field(unknowns.names, initial)
-    # A kernel that the user gives has mean zero, so its field starts there.
-    open_fields = [
-        f for f, part in enumerate(parts) if part is None and not isinstance(unknowns.kernels[f], Kernel)
-    ]
-
-    def guess(system: System) -> Tensor:
-        return at_levels(system, latent_of(system.space, parts, system.blocks[0].x), open_fields)
-
+    parts, guess = by_field(unknowns.names, initial), _guess(unknowns, initial)
+    open_fields = _open_fields(unknowns, parts)
     for system in discretizations(conditions, unknowns, sparsity, guess, refinement):
         try:
             start = guess(system)
@@ -141,3 +171,15 @@ def solved(
         except UnsuitedPrior as stalled:
             failure = ConvergenceError(str(stalled), report=stalled.report)
     raise failure
+
+
+def _open_fields(unknowns: Unknowns, parts: list[Any]) -> list[int]:
+    """Those with no start. A kernel that the user gives has mean zero, so its field starts there."""
+    return [f for f, part in enumerate(parts) if part is None and not isinstance(unknowns.kernels[f], Kernel)]
+
+
+def _guess(unknowns: Unknowns, initial: Any) -> Callable[[System], Tensor]:
+    parts = by_field(unknowns.names, initial)
+    return lambda system: at_levels(
+        system, latent_of(system.space, parts, system.blocks[0].x), _open_fields(unknowns, parts)
+    )

@@ -3,7 +3,6 @@
 import math
 import pickle
 
-import numpy as np
 import pytest
 import torch
 
@@ -11,8 +10,7 @@ import gpytorch_kolesky as gk
 from benchmarks.common import SQUARE, matern, rms, wave, wave_gradient
 from benchmarks.domains import problems
 from gpytorch_kolesky import D, pde
-from gpytorch_kolesky.pde._prior.windows import level_around
-from gpytorch_kolesky.pde._refinement import loop
+from gpytorch_kolesky.pde._refinement import methods
 
 QUERY = torch.rand(3000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 HARMONIC = pde.Interior(SQUARE, lambda u, x: u.laplacian())
@@ -123,30 +121,6 @@ def test_a_refined_solution_has_derivatives_variances_gradients_and_a_file(tmp_p
         assert (twin.variance(x) > 0).all() and (twin.variance(x) < 1e-4).all()
 
 
-def test_leibniz_rule_against_autograd():
-    level = level_around(4.5, 1.0, 0.3, np.array([[0.2, 0.3], [0.5, 0.4]]), 0.7)
-    x, partials, weights = (
-        torch.rand(7, 2, requires_grad=True),
-        [(), (1,), (0, 0), (0, 1, 1)],
-        torch.randn(7, 4),
-    )
-
-    def derivative(values, partial):
-        for axis in partial:
-            values = torch.autograd.grad(values.sum(), x, create_graph=True)[0][:, axis]
-        return values
-
-    window = (
-        torch.tensor(level.heights)
-        * torch.exp(-(x[:, None] - torch.tensor(level.centres)).square().sum(2) / 0.18)
-    ).sum(1)
-    expected = sum(w * derivative(window * wave(x), p) for w, p in zip(weights.T, partials, strict=True))
-    lower, rows = level.rows(x.detach(), partials, weights)
-    torch.testing.assert_close(
-        sum(w * derivative(wave(x), p) for w, p in zip(rows.T, lower, strict=True)), expected
-    )
-
-
 def test_a_given_kernel_is_refined_evenly():
     conditions = [
         pde.Interior(SQUARE, lambda u, x: u.laplacian() + 13 * wave(x)),
@@ -154,11 +128,11 @@ def test_a_given_kernel_is_refined_evenly():
     ]
     solution = pde.solve(conditions, kernel=matern(3.5, 0.5), accuracy=1e-4)
     assert_within(solution, wave, 1e-4)
-    assert not solution._space.fields[0].levels
+    assert not solution._space.stencils
 
 
 def test_an_accuracy_out_of_reach_warns_and_gives_the_best(monkeypatch):
-    monkeypatch.setattr(loop, "MOST_ROWS", (0, 1200, 0))
+    monkeypatch.setattr(methods, "MOST_GRADED", (0, 1200, 0))
     conditions = [
         pde.Interior(SQUARE, lambda u, x: u.laplacian() + 13 * wave(x)),
         pde.Dirichlet(SQUARE.boundary(), wave),

@@ -24,9 +24,7 @@ LEFT, RIGHT = pde.Box([0, 0], [1, 1]), pde.Box([1, 0], [2, 1])
 def on_domains(solution, *domains):
     space = solution._space
     fields = tuple(dataclasses.replace(f, domain=d) for f, d in zip(space.fields, domains, strict=True))
-    measurements = dataclasses.replace(
-        solution._measurements, space=dataclasses.replace(space, fields=fields)
-    )
+    measurements = dataclasses.replace(solution._source, space=dataclasses.replace(space, fields=fields))
     return pde.Solution(measurements, solution._latent, solution.report)
 
 
@@ -139,7 +137,5 @@ def test_the_cooled_block_against_finite_elements(tmp_path, monkeypatch):
     x = results["block"].sample(300).interior
     truth = basis.probes(x.T.numpy()) @ truth
     error = np.sqrt(np.mean((results["solution"](x).numpy() - truth) ** 2)) / truth.std()
-    assert error < 4e-3
+    assert error < 2e-3 and error < 3 * results["solution"].report.error
     assert len(meshio.read("cooled_block.vtu").points) == len(results["solution"].points)
-    if error > 3 * results["solution"].report.error:
-        pytest.xfail("a known limit: the estimate is too low after refinement beside flux conditions")

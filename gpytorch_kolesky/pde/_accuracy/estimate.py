@@ -17,12 +17,12 @@ from .._prior.space import FunctionSpace
 from .._problem.blocks import INSIDE
 from .._solver.gauss_newton import Result
 from .._solver.scales import Influence, influence_of
+from .._solver.system import Converged
 from .defects import DefectMeter, Defects
 
 # The correction finds between a third of the error and all of it, since the same points resolve it.
 SAFETY = 2.0
 _EFFORT = 0.15  # the share of the points that get probes
-_MOST_STARS = (100_000, 20_000, 1_500)  # by dimension, among graded points
 _LOOSEST = 1e-3  # pCG finds a weakly determined mode only after this much progress
 _EXACT = 1e-6  # of an exact factor's solve, which misses this only by rounding
 _SETTLED = 0.5  # of the error: its change over the last tenfold fall of the residual
@@ -62,10 +62,7 @@ def has_equation(result: Result) -> bool:
 def estimate_error(result: Result) -> tuple[Estimate, Defects]:
     """Of a steady solve. Noise counts only toward a constant's error: a field's variance tells of it."""
     space, linear = result.system.space, result.linear
-    # Among graded points no residual stands for its neighbour's.
-    most = _MOST_STARS[min(space.points.shape[1], 3) - 1] / len(space.points)
-    effort = max(_EFFORT, most) if any(field.levels for field in space.fields) else _EFFORT
-    (defects,) = DefectMeter(result, effort, is_reused=False)(result)
+    (defects,) = DefectMeter(result, _EFFORT, is_reused=False)(result)
     rhs = linear.of_equations(defects.means)
     is_constant = np.array([field.is_constant for field in space.fields])
     if is_constant.any() and linear.conditioning.noise.any():
@@ -137,7 +134,7 @@ def root_mean_squares(space: FunctionSpace, latent: Tensor) -> ndarray:
     return np.sqrt([space.cloud(number).volumes @ own.square().numpy() for number, own in values])
 
 
-def spreads_of(result: Result, errors: ndarray, least: ndarray | float = 0.0) -> ndarray:
+def spreads_of(result: Converged, errors: ndarray, least: ndarray | float = 0.0) -> ndarray:
     """What each field's error is measured against: its standard deviation, or `least` if that is larger. A
     constant has its size, and a field that vanishes has a share of the size at which it would matter."""
     system, space, latent = result.system, result.system.space, result.latent

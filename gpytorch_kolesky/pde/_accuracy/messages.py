@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._errors import warn
 from .._problem.blocks import describe
-from .._solver.gauss_newton import Result
+from .._solver.system import Converged
 from .estimate import Estimate
 
 TOLERABLE = 1e-2  # the error above which we warn, unless an accuracy is asked for
@@ -20,7 +20,7 @@ FOR_POINTS = (
 
 
 def warn_of_error(
-    result: Result, estimate: Estimate, limit: float, when: str = "", remedy: str = FOR_POINTS
+    result: Converged, estimate: Estimate, limit: float, when: str = "", remedy: str = FOR_POINTS
 ) -> bool:
     """Whether there was cause to."""
     if not estimate.error > limit and estimate.imbalance <= _UNBALANCED:
@@ -52,7 +52,7 @@ def warn_of_error(
     return True
 
 
-def _is_strained(result: Result, number: int) -> bool:
+def _is_strained(result: Converged, number: int) -> bool:
     space = result.system.space
     return (
         space.fields[number].degree >= 0
@@ -60,11 +60,11 @@ def _is_strained(result: Result, number: int) -> bool:
     )
 
 
-def _measure(result: Result, estimate: Estimate) -> str:
+def _measure(result: Converged, estimate: Estimate) -> str:
     return "size" if result.system.space.fields[estimate.field].is_constant else "standard deviation"
 
 
-def warn_of_missed_observations(result: Result, when: str = "") -> bool:
+def warn_of_missed_observations(result: Converged, when: str = "") -> bool:
     """Whether there were any."""
     system = result.system
     noise = system.noise.detach().numpy()

@@ -12,7 +12,7 @@ from ..._compiled.threads import offsets
 from ..._differential import D, Partial, expand, terms_of
 from ..._sparsity.plan import distinct_rows
 from .._geometry import Domain
-from .windows import Level
+from .._stencils.stencils import Stencils
 
 _DIGITS = 12  # kept of a pseudo-inverse's entries, so that its zeros are exact
 
@@ -30,7 +30,7 @@ class Field:
             that the user gave.
         scale: multiplies the kernel's standard deviation.
         is_constant: whether u is one number, and so has one row.
-        levels: finer scales under windows, which add to the kernel.
+        stencils: if they stand for the field in place of its kernel.
         domain: where the field lives, if its equation was stated on one.
     """
 
@@ -41,7 +41,7 @@ class Field:
     degree: int = -1
     scale: float = 1.0
     is_constant: bool = False
-    levels: tuple[Level, ...] = ()
+    stencils: Stencils | None = None
     domain: Domain | None = None
 
 

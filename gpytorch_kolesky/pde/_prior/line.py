@@ -25,7 +25,7 @@ class Line(NamedTuple):
 
 def line_of(points: ndarray, fields: Sequence[Field]) -> Line | None:
     """None unless the points are on a line and every kernel is a sum of Matérn kernels with closed forms."""
-    if points.shape[1] > 1 or any(field.levels for field in fields):
+    if points.shape[1] > 1:
         return None
     processes, owners = [], []
     for number, field in enumerate(fields):

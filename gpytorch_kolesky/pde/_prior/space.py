@@ -25,6 +25,7 @@ from ..._posterior.conditioning import Prior
 from ..._posterior.interpolation import Interpolator, Query
 from ..._posterior.uncertainty import interpolate
 from ..._sparsity.options import Radius, Sparsity
+from .._stencils.stencils import Stencils
 from .cloud import Cloud
 from .field import Field
 from .kernels import discerning_lengthscale
@@ -85,6 +86,11 @@ class FunctionSpace:
     @functools.cached_property
     def scales(self) -> ndarray:
         return np.array([each.scale for each in self.fields])
+
+    @property
+    def stencils(self) -> list[Stencils]:
+        """Of all the fields, or of none."""
+        return [each.stencils for each in self.fields if each.stencils is not None]
 
     @functools.cached_property
     def metric(self) -> ndarray:
@@ -201,13 +207,10 @@ class FunctionSpace:
         kernels, columns, dim = [], [x.double()], x.shape[1]
         for number, partials, weights in terms:
             own = self.fields[number]
-            scaled = torch.from_numpy(own.scale * weights)
-            parts = [(level.kernel, *level.rows(columns[0], partials, scaled)) for level in own.levels]
-            for kernel, read, rows in [(own.kernel, partials, scaled), *parts]:
-                start = sum(part.shape[1] for part in columns)
-                active = [*range(dim), *range(start, start + len(read))]
-                kernels.append(MeasurementKernel(kernel, [D(*each) for each in read], active_dims=active))
-                columns.append(rows)
+            start = sum(part.shape[1] for part in columns)
+            active = [*range(dim), *range(start, start + len(partials))]
+            kernels.append(MeasurementKernel(own.kernel, [D(*each) for each in partials], active_dims=active))
+            columns.append(torch.from_numpy(own.scale * weights))
         rows = torch.cat(columns, 1)
         centre = torch.from_numpy(np.pad(self._centre, (0, rows.shape[1] - dim)))
         return covariance_of(AdditiveKernel(*kernels), rows, centre=centre)
@@ -259,7 +262,10 @@ class FunctionSpace:
 
         One that `is_reused` keeps its weights, which take some hundred numbers for each result.
         """
-        (trend, basis), (partials, weights) = self.trend(number), expand(operators)
+        own_rows, (partials, weights) = slice(*self.starts[number : number + 2]), expand(operators)
+        if stencils := self.fields[number].stencils:
+            return lambda latent: torch.from_numpy(weights) @ stencils.evaluate(x, partials, latent[own_rows])
+        trend, basis = self.trend(number)
         trend_at_x = trend.rows(
             x.repeat_interleave(len(operators), 0), partials, np.tile(weights, (len(x), 1))
         )
@@ -271,7 +277,7 @@ class FunctionSpace:
             )
 
         def evaluate(latent: Tensor) -> Tensor:
-            own = latent[self.starts[number] : self.starts[number + 1]]
+            own = latent[own_rows]
             fitted = self.fitted_trend(number, own)
             return (trend_at_x @ fitted + remainder(own - basis @ fitted)).unflatten(0, (len(x), -1))
 
@@ -295,7 +301,7 @@ class FunctionSpace:
         values and derivatives are tied only loosely, and a solution with fine detail can be far off."""
         own, axes = self.fields[number], tuple(range(len(self.metric)))
         parts = [part for _, part, _ in summands(own.kernel, active_axes(own.kernel, axes))]
-        return not (own.is_constant or own.levels) and all(
+        return not own.is_constant and all(
             (nu := radial_smoothness(part)) is not None
             and float(part.lengthscale.min()) > discerning_lengthscale(nu, self.cloud(number).spacing)
             for part in parts

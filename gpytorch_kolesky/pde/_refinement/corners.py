@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray
-from scipy.spatial import KDTree
 
 from .._geometry import Domain, Nodes
 
 _NEARBY = 1e-2  # of the spacing at a corner
-_OPPOSITE, _NARROW = -0.9, 0.3  # the cosine between two sides' normals; and their gap, in spacings
 _BENT = 1e-3  # the least difference of two faces' normals
 
 
@@ -33,16 +31,6 @@ def inward_corners(parts: Sequence[Nodes], domains: Sequence[Domain]) -> set[tup
     beside = np.array([place for _, place in tests])
     is_inside = np.any([domain.contains(beside).numpy() for domain in domains], 0)
     return {x for (x, _), inside in zip(tests, is_inside, strict=True) if inside}
-
-
-def across_slits(nodes: Nodes) -> ndarray:
-    """(2, m): the pairs of a part's points that face each other across a gap far narrower than their spacing.
-    To the prior, which knows no gap, the solution has a kink or a jump there."""
-    assert nodes.normal is not None
-    x, normal, around = nodes.x, nodes.normal, KDTree(nodes.x).query_ball_point(nodes.x, nodes.spacing)
-    pairs = np.array([(i, j) for i, near in enumerate(around) for j in near]).T
-    gaps = ((x[pairs[1]] - x[pairs[0]]) * normal[pairs[0]]).sum(1) / nodes.spacing[pairs[0]]
-    return pairs[:, (normal[pairs].prod(0).sum(1) < _OPPOSITE) & (gaps > 0) & (gaps < _NARROW)]
 
 
 def corners_of(parts: Sequence[Nodes]) -> set[tuple]:

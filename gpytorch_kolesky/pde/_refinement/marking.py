@@ -1,117 +1,51 @@
-"""Where to refine: around the points at which most of the error arises. It knows nothing of the equation."""
+"""Where to refine: so that each point causes as much of the error. It knows nothing of the equation."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from .._accuracy.defects import Defects
-from .._accuracy.estimate import local_responses, spreads_of
-from .._problem.blocks import INSIDE
-from .._solver.gauss_newton import Result
 from .grading import Grading
 
-_BULK = 0.95  # of the squared indicators, which the marked points hold (Dörfler's rule)
-# A point is strained above this many deviations, which a corner with its levels stays below, and above this
-# share of the largest surprise, which spreads to its surroundings.
-_SURPRISING, _OF_MOST = 50, 0.05
-_MOST_HALVINGS = 5  # at a corner, in one round
-_CONCENTRATED = 0.9  # of a cluster's energy
-_FULL_STRENGTH = 300  # the surprise that a level at its full height removes
-_WEAKEST = 1e-2  # strength, which keeps the finer points' values above the nugget
-# Where this share of the domain is marked, the base spacing shrinks instead; and this, if none of it
-# surprises.
-_WIDESPREAD, _SPREAD = 0.3, 0.03
-_SHRINKING = (2.5, 1.5, 1.35)  # by dimension, so that the points more than double
+_ORDER = (4, 4, 3)  # by dimension: the power of the spacing at which a smooth region's error falls
+_FINEST = (1 / 8, 1 / 4, 1 / 2)  # by dimension: of the spacing, in one round
+_UNCHANGED = 0.85  # of the spacing; the lattice halves its cells, so a smaller change would do nothing
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, (8, 3, 2.5)  # of the number of points in one round; by dimension
+_GREATEST_GAIN = 16  # of the error in one round, beyond which the indicators no longer hold
+_BULK = 0.3  # of the domain, which is no finer than the base
 _AT_A_CORNER = 3.0  # spacings
-_POINT_LIKE = 2.5  # spacings: marked points that are all this near their peak surround a singular point
-_DEEPEST = 18  # halvings; beyond them the points near the geometry's own tolerance
+_SINGULAR = 2.5  # a corner's spacing shrinks by this power of the factor that a smooth region's would
+_FINEST_AT_A_CORNER = 1 / 16
+_LEAST_SIZE = 1e-7  # of the extent; a smaller spacing nears the geometry's own tolerance
+_TRIED = 2.0 ** -np.arange(0, 60, 0.25)  # of the largest indicator
 
 
-def indicators(result: Result, defects: Defects) -> ndarray:
-    """By point: the energy of the bump that would cause its residuals, relative to the fields' deviations."""
-    space, points = result.system.space, result.linear.measurements.point_of_row
-    spreads = spreads_of(result, np.zeros(len(space.fields))).clip(np.finfo(float).tiny ** 0.25)
-    squares = np.square(local_responses(result, defects) / spreads).sum(1)
-    return np.bincount(points, squares, len(space.points)) * space.cloud().gaps ** (space.points.shape[1] - 2)
-
-
-def surprises(result: Result) -> ndarray:
-    """By point: how far its equations lie from what all the others predict, in the prior's deviations.
-
-    Where that is large the prior lacks a scale, and resists the solution with a force that makes it leak
-    elsewhere. A nearly flat corner does so, and yet has small residuals itself.
-    """
-    linear, space = result.linear, result.system.space
-    sizes = np.abs(linear.own_weights(result.weights)[:, 0].numpy()) / np.sqrt(
-        linear.conditioning.precondition.factor.diagonal
-    )
-    by_point = np.zeros(len(space.points))
-    np.maximum.at(
-        by_point, linear.measurements.point_of_row[: len(sizes)], sizes * (linear.measurements.noise == 0)
-    )
-    return by_point / (space.amplitude(result.latent) or math.inf)
-
-
-def refined(grading: Grading, result: Result, energies: ndarray, corners: ndarray, excess: float) -> Grading:
-    """`excess` is the error over the one that is wanted."""
-    space, dim = result.system.space, grading.seeds.shape[1]
-    order = np.argsort(-energies)
-    marked = order[: np.searchsorted(np.cumsum(energies[order]), _BULK * energies.sum()) + 1]
-    surprise = surprises(result)
-    share = _WIDESPREAD if surprise[marked].max() > _SURPRISING else _SPREAD
-    if space.cloud().volumes[marked].sum() > share or not energies.any():
-        return finer_base(grading)
-    strained = _strained(result, surprise, grading)
-    x = space.points[np.concatenate([marked, strained])]
-    steps = grading.steps(x)
-    is_singular = np.arange(len(x)) >= len(marked)
-    is_corner = np.zeros(len(x), bool)
-    if len(corners):
-        distances, nearest = KDTree(corners).query(x)
-        is_corner = distances < _AT_A_CORNER * steps
-        x = np.where(is_corner[:, None], corners[nearest], x)
-    own = slice(len(marked))
-    for peak, cluster in _isolated_peaks(x[own], steps[own], energies[marked], ~is_corner[own] & (dim > 1)):
-        x[cluster], is_singular[cluster] = x[peak], True
-    # An error at a corner falls slowly, and its levels cost few points, so it gets several at once.
-    most = np.clip(math.ceil(math.log2(excess)), 1, _MOST_HALVINGS)
-    halvings = np.where(is_corner & (dim < 3) & (np.arange(len(x)) < len(marked)), most, 1)
-    around = KDTree(space.points).query_ball_point(x, _POINT_LIKE * steps)
-    strengths = np.clip([surprise[near].max(initial=0.0) / _FULL_STRENGTH for near in around], _WEAKEST, 1.0)
-    sizes = (steps / 2.0**halvings).clip(grading.base / 2**_DEEPEST)
-    return grading.with_seeds(x, sizes, is_singular | is_corner, strengths)
-
-
-def _strained(result: Result, sizes: ndarray, grading: Grading) -> ndarray:
-    """The boundary's points that are most surprising, each more so than any other near it."""
-    space = result.system.space
-    own = np.flatnonzero((space.stages != INSIDE) & (sizes > max(_SURPRISING, _OF_MOST * sizes.max())))
-    x = space.points[own]
-    around = KDTree(x).query_ball_point(x, _POINT_LIKE * grading.steps(x)) if len(own) else []
-    return own[[sizes[point] >= sizes[own[near]].max() for point, near in zip(own, around, strict=True)]]
-
-
-def finer_base(grading: Grading) -> Grading:
-    shrinking = _SHRINKING[grading.seeds.shape[1] - 1]
-    return replace(grading, base=grading.base / shrinking, sizes=grading.sizes / shrinking)
-
-
-def _isolated_peaks(
-    x: ndarray, steps: ndarray, energies: ndarray, is_open: ndarray
-) -> list[tuple[int, ndarray]]:
-    """Among the open points, in falling order of energy: each small cluster's peak, and its points."""
-    tree, is_open, peaks = KDTree(x), is_open.copy(), []
-    for peak in np.flatnonzero(is_open):
-        if is_open[peak]:
-            around = np.array(tree.query_ball_point(x[peak], 3 * _POINT_LIKE * steps[peak]))
-            is_near = np.linalg.norm(x[around] - x[peak], axis=1) <= _POINT_LIKE * steps[peak]
-            if (
-                is_open[around].all()
-                and energies[around[is_near]].sum() > _CONCENTRATED * energies[around].sum()
-            ):
-                peaks.append((int(peak), around))
-            is_open[around] = False
-    return peaks
+def refined(
+    grading: Grading, x: ndarray, indicators: ndarray, corners: ndarray, gain: float, growth: float
+) -> Grading:
+    """With the error divided by about `gain`, unless the points x, (n, d), would then multiply by more than
+    `growth`. The `indicators`, (n,), are their shares of the error."""
+    dim, sizes = x.shape[1], grading.sizes_at(x)
+    order, goal = _ORDER[dim - 1], indicators.sum() / min(gain, _GREATEST_GAIN)
+    if not indicators.any():
+        return grading.scaled(_UNCHANGED**2)
+    for level in indicators.max() * _TRIED:
+        factors = (level / indicators.clip(level)) ** (1 / (order + dim))
+        clipped = factors.clip(_FINEST[dim - 1])
+        enough = _LEAST_GROWTH if indicators @ factors**order <= goal else _MOST_GROWTH[dim - 1]
+        if np.mean(clipped**-dim) >= min(growth, enough):
+            break
+    wanted, is_marked = sizes * clipped, factors <= max(_UNCHANGED, factors.min())
+    by_size = np.argsort(-wanted)
+    volumes = np.cumsum(sizes[by_size] ** dim)
+    base = wanted[by_size[np.searchsorted(volumes, _BULK * volumes[-1])]]
+    seeds, wanted = x[is_marked], wanted[is_marked]
+    if len(corners) and dim == 2:
+        distances, nearest = KDTree(corners).query(seeds)
+        own = grading.sizes_at(corners)[nearest]
+        is_near = distances < _AT_A_CORNER * own
+        deeper = own * (factors[is_marked] ** _SINGULAR).clip(_FINEST_AT_A_CORNER)
+        seeds, wanted = np.r_[seeds, corners[nearest[is_near]]], np.r_[wanted, deeper[is_near]]
+    least = _LEAST_SIZE * np.ptp(x, axis=0).max()
+    return replace(grading, base=min(base, grading.base)).with_seeds(seeds, wanted.clip(least))

@@ -29,7 +29,7 @@ def with_narrow_data(
         terms, _ = block.trace(count)
         for data in block(count, terms, torch.zeros(len(terms), len(block.x), dtype=torch.float64)):
             peaks = _narrow_peaks(nodes.x, data.nan_to_num(0.0, 0.0, 0.0).numpy(), grading.base)
-            grading = grading.with_seeds(nodes.x[peaks], nodes.spacing[peaks], False)
+            grading = grading.with_seeds(nodes.x[peaks], nodes.spacing[peaks])
     return grading
 
 

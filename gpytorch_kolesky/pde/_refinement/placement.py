@@ -1,6 +1,5 @@
 """From conditions on domains and parts to conditions on points."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,17 +10,16 @@ from ..._differential import terms_of
 from .._geometry import Domain, Layout, Nodes, Part
 from .._problem.blocks import INSIDE
 from .._problem.conditions import Condition, Dirichlet, Periodic
+from .._setup.defaults import Refinement
 from .._solver.system import System
-from .corners import across_slits, corners_of, inward_corners, without
+from .corners import corners_of, inward_corners, without
 from .grading import Grading, uniform
 
 # By dimension: about how many points the first grid has, and how many spacings cross the usual wall, and any.
 _FIRST_POINTS = (48, 400, 1000)
 _ACROSS_MOST, _ACROSS_ANY = (8, 6, 2.5), (4, 3, 1.2)
 # By dimension: the first grid's halvings at one likely corner, and at all of them together.
-_FIRST_DEPTH, _FIRST_LEVELS = (0, 5, 1), (0, 30, 150)
-_SMALL_STRENGTH = 0.1  # of the finer scales at a small feature, until the solution asks for more
-_SLIT_DEPTH = 4  # halvings along a slit, on the first grid
+_FIRST_DEPTH, _FIRST_LEVELS = (0, 5, 0), (0, 60, 0)
 _SCAN, _MOST_SCANNED = (256, 10, 1), 50_000  # points along a spacing, by dimension; and in all
 
 
@@ -47,11 +45,11 @@ class Placer:
     """Lays points on the places of these conditions, or of later ones that are listed alike."""
 
     def __init__(self, conditions: Sequence[Condition]) -> None:
-        self._places = [condition._place for condition in conditions]
+        self.places = [condition._place for condition in conditions]
         self._holds = [isinstance(condition, Dirichlet) for condition in conditions]
-        self._domains = list(dict.fromkeys(place for place in self._places if isinstance(place, Domain)))
+        self._domains = list(dict.fromkeys(place for place in self.places if isinstance(place, Domain)))
         images = [condition._image for condition in conditions if isinstance(condition, Periodic)]
-        self._parts = [place for place in [*self._places, *images] if isinstance(place, Part)]
+        self._parts = [place for place in [*self.places, *images] if isinstance(place, Part)]
         if not self._domains:
             raise ValueError(
                 "A condition on a part of the boundary needs the equation on a domain, as in "
@@ -65,37 +63,24 @@ class Placer:
             for number, condition in enumerate(conditions)
             if isinstance(condition, Periodic) and isinstance(condition._place, Part) and condition._image
         }
-        self.dim, self.extent = len(self._layout.bounds[0]), math.dist(*self._layout.bounds)
+        self.dim, self.volume = len(self._layout.bounds[0]), sum(map(self._layout.volume, self._domains))
 
     def first_grading(self) -> Grading:
         """Coarse, but fine enough to see every wall, hole and part."""
-        volume = sum(map(self._layout.volume, self._domains))
-        base, (x, widths) = (volume / _FIRST_POINTS[self.dim - 1]) ** (1 / self.dim), self._layout.widths
+        base, (x, widths) = (self.volume / _FIRST_POINTS[self.dim - 1]) ** (1 / self.dim), self._layout.widths
         if self.dim == 1:
             base = min(base, min(map(self._layout.volume, self._domains)) / _ACROSS_MOST[0])
         elif len(widths):
             base = min(base, float(np.median(widths)) / _ACROSS_MOST[self.dim - 1])
         sizes = widths / _ACROSS_ANY[self.dim - 1]
         is_small = sizes < base / 2**0.5
-        grading = uniform(base, self.dim).with_seeds(x[is_small], sizes[is_small], False, _SMALL_STRENGTH)
-        return self._along_slits(self._at_likely_corners(grading))
-
-    def _along_slits(self, grading: Grading) -> Grading:
-        """Each halving lays new points along a slit, which seed the next."""
-        for depth in range(1, 1 + _SLIT_DEPTH * (self.dim == 2)):
-            placed = self.placed(grading)
-            sides = [own.x[across_slits(own)[0]] for own in placed.nodes if own and own.normal is not None]
-            if not len(x := np.concatenate([grading.seeds[:0], *sides])):
-                break
-            grading = grading.with_seeds(x, np.full(len(x), grading.base / 2**depth), True)
-        return grading
+        return self._at_likely_corners(uniform(base, self.dim).with_seeds(x[is_small], sizes[is_small]))
 
     def _at_likely_corners(self, grading: Grading) -> Grading:
-        """A smooth prior locks at a singular corner, and the first solution may be too wrong to learn from.
-
-        So corners that point inward, and in the plane those at which a prescribed value meets another kind
-        of condition, have finer scales from the start, as far as they are few.
-        """
+        """Corners that point inward, and those at which a prescribed value meets another kind of condition,
+        are singular. Finer points there from the start save a few rounds."""
+        if not _FIRST_DEPTH[self.dim - 1]:
+            return grading
         placed = self.placed(grading)
         nodes = [None if number in self._shifts else own for number, own in enumerate(placed.nodes)]
         held, others = (
@@ -104,14 +89,9 @@ class Placer:
             )
             for wanted in (True, False)
         )
-        corners = np.array(sorted(placed.inward | (held & others if self.dim == 2 else set()))).reshape(
-            -1, self.dim
-        )
+        corners = np.array(sorted(placed.inward | (held & others))).reshape(-1, self.dim)
         depth = min(_FIRST_DEPTH[self.dim - 1], _FIRST_LEVELS[self.dim - 1] // max(len(corners), 1))
-        if not (len(corners) and depth):
-            return grading
-        sizes = np.minimum(grading.base / 2**depth, grading.steps(corners))
-        return grading.with_seeds(corners, sizes, True)
+        return grading.with_seeds(corners, np.full(len(corners), grading.base / 2**depth))
 
     def placed(self, grading: Grading) -> Placed:
         own = grading.spacing
@@ -128,18 +108,19 @@ class Placer:
         # A flux is infinite at such a corner, so a condition on it there would be wrong.
         nodes = [
             None if place is None else found[place] if holds else without(found[place], inward)
-            for place, holds in zip(self._places, self._holds, strict=True)
+            for place, holds in zip(self.places, self._holds, strict=True)
         ]
         return Placed(nodes, corners, inward, count)
 
     def scan(self, grading: Grading) -> list[Nodes | None]:
         """By condition, points far denser than the solver's, for a look at its data."""
         step = grading.base / _SCAN[self.dim - 1]
-        step *= max(sum(map(self._layout.volume, self._domains)) / step**self.dim / _MOST_SCANNED, 1) ** (
-            1 / self.dim
-        )
+        step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim)
         found = dict(zip(self._listed, self._layout.place(step), strict=True)) if self.dim < 3 else {}
-        return [None if place is None else found.get(place) for place in self._places]
+        return [None if place is None else found.get(place) for place in self.places]
+
+    def refinement(self, grading: Grading) -> Refinement:
+        return Refinement(grading.base, self.places, self._domains_of, self._require_covered)
 
     def on_points(self, conditions: Sequence[Condition], placed: Placed) -> list[Condition]:
         if [condition._place is None for condition in conditions] != [own is None for own in placed.nodes]:
@@ -151,22 +132,22 @@ class Placer:
             for number, (condition, nodes) in enumerate(zip(conditions, placed.nodes, strict=True))
         ]
 
-    def domains_of(self, system: System) -> list[Domain | None]:
+    def _domains_of(self, system: System) -> list[Domain | None]:
         """By field, the union of the domains of the equations that read it."""
         unions: list[Domain | None] = [None] * len(system.space.fields)
         for domain in self._domains:
-            own = (terms for place, terms in zip(self._places, system.terms, strict=False) if place is domain)
+            own = (terms for place, terms in zip(self.places, system.terms, strict=False) if place is domain)
             for field in {term.field for terms in own for term in terms}:
                 union = unions[field]
                 unions[field] = domain if union is None else union | domain
         return unions
 
-    def require_covered(self, system: System) -> None:
+    def _require_covered(self, system: System) -> None:
         """An equation with second derivatives along every axis needs a condition on all of its boundary.
 
         Observations and conditions on given points may stand in, unless those only pin a few values.
         """
-        blocks = list(zip(self._places, system.blocks, system.terms, strict=False))
+        blocks = list(zip(self.places, system.blocks, system.terms, strict=False))
         for place, block, _ in blocks:
             if (
                 place is None

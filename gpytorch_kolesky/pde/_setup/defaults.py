@@ -1,6 +1,6 @@
 """Each field's prior: the user's kernel as it is, or a kernel and a trend that fit the problem."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from ..._kernels.layout import metric_of, outputs_per_input
 from ..._kernels.structure import active_axes, radial_smoothness, require_smoothness, summands
 from ..._sparsity.options import as_sparsity
 from ..._sparsity.tree import build_tree
-from .._geometry import Domain
+from .._geometry import Domain, Part
 from .._prior.cloud import local_spacings
 from .._prior.field import Field
 from .._prior.kernels import (
@@ -28,7 +28,6 @@ from .._prior.kernels import (
     reach_of,
 )
 from .._prior.metric import equation_metric, natural_metric
-from .._prior.windows import Level
 from .._problem.blocks import INSIDE
 from .._solver.system import Evaluation, System
 from .collocation import Unknowns
@@ -43,14 +42,14 @@ class Refinement(NamedTuple):
     """What the priors need to know of points that the solver laid on domains. They are alike along all axes.
 
     Attributes:
-        spacing: the coarsest.
-        levels: the finer scales, for a given ν.
+        spacing: which is even.
+        places: by condition, its domain or part; None for given points.
         domains: of a system's fields.
         check: raises if a system's conditions do not suit their places.
     """
 
     spacing: float
-    levels: Callable[[float], tuple[Level, ...]]
+    places: Sequence[Domain | Part | None]
     domains: Callable[[System], list[Domain | None]]
     check: Callable[[System], None]
 
@@ -117,13 +116,12 @@ def with_priors(
             length = default_lengthscale(order, width, spacing, max(reaches, default=width))
             if refinement and len(metric) == 1:
                 length = max(length, min(_ON_A_LINE * spacing, width))
-            levels = refinement.levels(nu) if refinement else ()
-            if retreat or levels:
+            if retreat:
                 length = min(length, _CLEAR * discerning_lengthscale(nu, spacing)) / _SHORTER ** max(
                     retreat - 1, 0
                 )
             degree = default_degree(system.orders[number])
-            field = replace(field, kernel=radial_kernel(nu, length / metric), degree=degree, levels=levels)
+            field = replace(field, kernel=radial_kernel(nu, length / metric), degree=degree)
         fields.append(replace(field, domain=domains[number]))
     kernels = (part for field in fields if not field.is_constant for part in field.kernel.modules())
     smoothest = max(radial_smoothness(part) or 0.0 for part in kernels)

@@ -39,9 +39,6 @@ def discretizations(
             system = extended(system, unknowns, copies)
     best = with_priors(system, unknowns, sparsity, sizes, metric, 0, refinement)
     yield best
-    if any(field.levels for field in best.space.fields):  # whose lengthscales no retreat would change
-        yield with_priors(system, unknowns, sparsity, sizes, metric, 2, refinement)
-        return
     blurs = any(kernel is None and best.space.is_blurring(f) for f, kernel in enumerate(unknowns.kernels))
     for retreat in range(2 - blurs, 1 + _RETREATS * (None in unknowns.kernels)):
         yield with_priors(system, unknowns, sparsity, sizes, metric, retreat, refinement)

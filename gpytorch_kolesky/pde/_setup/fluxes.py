@@ -48,18 +48,18 @@ def equation_at_fluxes(
     copies = []
     for number, parts in targets.items():
         chosen = np.setdiff1d(np.concatenate(parts), system.points[number])
-        copies += _copies(system, evaluation, metric, number, chosen)
+        copies += copies_on(system, evaluation, metric, number, chosen)
     return copies
 
 
-def _copies(
+def copies_on(
     system: System, evaluation: Evaluation, metric: ndarray, number: int, chosen: ndarray
 ) -> list[tuple[Block, ndarray]]:
     """Of one block, on those of the chosen points where it is regular."""
     block, fields, points = system.blocks[number], len(system.space.fields), system.space.points
     if len(chosen) == len(block.x):  # held data are recognized by their length
         halves = np.array_split(chosen, 2) if len(chosen) > 1 else []
-        return [each for half in halves for each in _copies(system, evaluation, metric, number, half)]
+        return [each for half in halves for each in copies_on(system, evaluation, metric, number, half)]
     if not len(chosen):
         return []
     own, x = points[system.points[number]], points[chosen]
@@ -78,5 +78,5 @@ def _copies(
         inside = sizes(evaluation.residuals[number], evaluation.terms[number])
     is_regular = (here <= _SINGULAR * inside.amax(1, keepdim=True)).all(0).numpy()
     if not is_regular.all():
-        return _copies(system, evaluation, metric, number, chosen[is_regular])
+        return copies_on(system, evaluation, metric, number, chosen[is_regular])
     return [(dataclasses.replace(move(block), copy_of=(number, move)), chosen)]

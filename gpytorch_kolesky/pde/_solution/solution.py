@@ -14,9 +14,6 @@ from ..._checks import as_points
 from ..._differential import D, as_operators, require_axes, terms_of
 from ..._errors import warn
 from ..._gradients import refuse_transforms, refusing_gradient
-from ..._posterior.conditioning import Conditioning
-from ..._posterior.interpolation import Interpolator
-from ..._posterior.uncertainty import Uncertainty
 from .._geometry import write_fields
 from .._problem.blocks import describe
 from .._problem.fields import field_number
@@ -26,8 +23,7 @@ from .._solver.scales import in_own_units
 from .extent import are_materials, covers, domains_of, own_points, owners
 from .plot import plot_field
 from .storage import content_of, read_solution, rebuilt, write_content
-
-_VARIANCE_TOLERANCE = 1e-8  # its square, times the prior variance, is the floor of a variance
+from .variance import Source, Variances
 
 
 class Solution:
@@ -43,21 +39,13 @@ class Solution:
 
     Report: TypeAlias = Report
 
-    def __init__(
-        self, measurements: Measurements, latent: Tensor, report: Report, field: str | None = None
-    ) -> None:
-        self.report = report
-        self._measurements, self._space, self._latent, self._field = (
-            measurements,
-            measurements.space,
-            latent,
-            field,
-        )
+    def __init__(self, source: Source, latent: Tensor, report: Report, field: str | None = None) -> None:
+        self.report, self._source, self._space, self._latent = report, source, source.space, latent
+        self._field, self._variances = field, Variances(source)
         self._views: dict[str, Solution] = {}
-        self._uncertainties: dict[Interpolator, Uncertainty] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return content_of(self._measurements, self._latent, self.report, self._field)
+        return content_of(self._source, self._latent, self.report, self._field)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Solution.__init__(self, *rebuilt(state))
@@ -70,7 +58,7 @@ class Solution:
     def __getitem__(self, field: str) -> "Solution":
         field_number(self._space.names, field, "the solution")
         if field not in self._views:
-            self._views[field] = Solution(self._measurements, self._latent, self.report, field)
+            self._views[field] = Solution(self._source, self._latent, self.report, field)
         return self._views[field]
 
     @property
@@ -86,22 +74,13 @@ class Solution:
         """The posterior variance of `self(x, operator)` under the equations linearized at the solution.
 
         It is in the field's units squared, or in those of a kernel that you gave. It shows what noise and
-        gaps in the data leave open. For the discretization's error see `report.error`.
+        gaps in the data leave open. For the discretization's error see `report.error`. On the stencils of
+        a domain, which have no data, it is the expected square of that error.
         """
         return self._by_field(self._variance, self._as_points(x), operator)
 
     def _variance(self, number: int, x: Tensor, operator: D | None) -> Tensor:
-        at, operators, field = x.cpu(), self._checked(operator), self._space.fields[number]
-        if field.is_constant:  # known at its one point, and with no derivatives
-            at = torch.from_numpy(self._space.points[field.point_of_row])
-            operators = (terms_of(operators[0]).get((), 0.0) * D(),)
-            if not terms_of(operators[0]):
-                return x.new_zeros(len(x))
-        interpolator, query = self._space.interpolating(number, at, operators)
-        if interpolator not in self._uncertainties:
-            uncertainty = Uncertainty(self._conditioning, interpolator, _VARIANCE_TOLERANCE, number)
-            self._uncertainties[interpolator] = uncertainty
-        variance = self._uncertainties[interpolator].variance(query).to(x).expand(len(x)).clone()
+        variance = self._variances(number, x, *self._checked(operator))
         message = "A solution's variance has no gradient by the equation's parameters. Detach it."
         return refusing_gradient(variance, [self._latent], message)
 
@@ -179,10 +158,6 @@ class Solution:
             if (own := torch.from_numpy(owner == number)).any():
                 result[own] = read(number, x[own], operator)
         return result
-
-    @functools.cached_property
-    def _conditioning(self) -> Conditioning:
-        return self._measurements.conditioning()
 
     def _as_points(self, x: Any) -> Tensor:
         refuse_transforms()

@@ -24,9 +24,12 @@ from .._geometry import domain_from_state, domain_state
 from .._prior.field import Field
 from .._prior.kernels import frozen, radial_kernel, untransformed
 from .._prior.space import FunctionSpace
-from .._prior.windows import Level
 from .._solver.measurements import Measurements
 from .._solver.report import Report
+from .._stencils.screens import Screens
+from .._stencils.splines import Spline
+from .._stencils.stencils import Stencils
+from .variance import ErrorDraws, Source
 
 KIND, FORMAT = "gpytorch-kolesky solution", 2
 _UNREADABLE = (
@@ -41,11 +44,9 @@ _UNREADABLE = (
 )
 
 
-def content_of(
-    measurements: Measurements, latent: Tensor, report: Report, field: str | None
-) -> dict[str, Any]:
+def content_of(source: Source, latent: Tensor, report: Report, field: str | None) -> dict[str, Any]:
     """A solution as plain values. Only a kernel that has no plain form stays an object."""
-    space, jacobian = measurements.space, measurements.jacobian.tocoo()
+    space = source.space
     return {
         "kind": KIND,
         "format": FORMAT,
@@ -61,16 +62,13 @@ def content_of(
                 "point_of_row": torch.tensor(each.point_of_row),
                 "weights": torch.tensor(each.weights),
                 "prior": {"degree": each.degree, "scale": each.scale, "is_constant": each.is_constant},
-                "levels": [_level_content(level) for level in each.levels],
+                "stencils": each.stencils and _stencils_content(each.stencils),
                 "domain": each.domain and domain_state(each.domain),
             }
             for each in space.fields
         ],
         "latent": latent[:, 0].detach().clone(),
-        "jacobian_index": torch.tensor(np.stack(jacobian.coords)),
-        "jacobian_values": torch.tensor(jacobian.data),
-        "point_of_piece": torch.tensor(measurements.point_of_row),
-        "noise": torch.tensor(measurements.noise),
+        **_source_content(source),
         "report": dataclasses.asdict(report),
     }
 
@@ -91,14 +89,59 @@ def write_content(path: str | os.PathLike, content: dict[str, Any]) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-def _level_content(level: Level) -> dict[str, Any]:
-    sizes = {name: float(getattr(level, name)) for name in ("nu", "lengthscale", "radius")}
-    return {**sizes, "centres": torch.tensor(level.centres), "heights": torch.tensor(level.heights)}
+def _sparse_content(matrix: sparse.csr_array, name: str) -> dict[str, Tensor]:
+    entries = matrix.tocoo()
+    return {
+        f"{name}_index": torch.tensor(np.stack(entries.coords)),
+        f"{name}_values": torch.tensor(entries.data),
+    }
 
 
-def _level_from(content: dict[str, Any]) -> Level:
-    arrays = {name: content[name].double().numpy() for name in ("centres", "heights")}
-    return Level(**content | arrays)
+def _sparse_from(content: dict[str, Any], name: str, shape: tuple[int, int]) -> sparse.csr_array:
+    entries = content[f"{name}_values"].double().numpy(), tuple(content[f"{name}_index"].numpy())
+    return sparse.csr_array(entries, shape=shape)
+
+
+def _source_content(source: Source) -> dict[str, Tensor]:
+    if isinstance(source, ErrorDraws):
+        return {"draws": source.draws.clone()}
+    rows = {"point_of_piece": torch.tensor(source.point_of_row), "noise": torch.tensor(source.noise)}
+    return rows | _sparse_content(source.jacobian, "jacobian")
+
+
+def _source_from(content: dict[str, Any], space: FunctionSpace) -> Source:
+    if space.stencils:
+        return ErrorDraws(space, content["draws"].double().reshape(space.starts[-1], -1))
+    point_of_row, noise = content["point_of_piece"].long().numpy(), content["noise"].double().numpy()
+    if not (_indexes(point_of_row, space.points) and len(noise) <= len(point_of_row) <= 2 * len(noise)):
+        raise ValueError("its arrays do not fit together")
+    jacobian = _sparse_from(content, "jacobian", (len(point_of_row), space.starts[-1]))
+    return Measurements(space, jacobian, point_of_row, noise)
+
+
+def _stencils_content(stencils: Stencils) -> dict[str, Any]:
+    return {
+        "spline": list(stencils.spline),
+        "arrays": [torch.tensor(own) for own in (stencils.points, stencils.point_of, stencils.directions)],
+        "screens": [torch.tensor(own) for own in stencils.screens],
+        **_sparse_content(stencils.reading, "reading"),
+    }
+
+
+def _stencils_from(content: dict[str, Any], rows: int) -> Stencils:
+    points, point_of, directions = (own.numpy() for own in content["arrays"])
+    screens, reading = (
+        Screens(*(own.numpy() for own in content["screens"])),
+        _sparse_from(content, "reading", (len(point_of), rows)),
+    )
+    if not (_indexes(point_of, points) and directions.shape == (len(point_of), points.shape[1])):
+        raise ValueError("its arrays do not fit together")
+    return Stencils(Spline(*content["spline"]), points, point_of, directions, screens, reading)
+
+
+def _indexes(indices: np.ndarray, points: np.ndarray) -> bool:
+    """They will reach compiled loops, which check none."""
+    return bool(0 <= indices.min() <= indices.max() < len(points))
 
 
 def _kernel_terms(kernel: Kernel, dim: int) -> list[dict[str, Any]] | Kernel:
@@ -136,7 +179,7 @@ def _require_checksums(file: BinaryIO) -> None:
     file.seek(0)
 
 
-def read_solution(path: str | os.PathLike) -> tuple[Measurements, Tensor, Report, str | None]:
+def read_solution(path: str | os.PathLike) -> tuple[Source, Tensor, Report, str | None]:
     with Path(path).open("rb") as file:
         try:
             _require_checksums(file)
@@ -159,7 +202,7 @@ def read_solution(path: str | os.PathLike) -> tuple[Measurements, Tensor, Report
         raise ValueError(f"{path} is damaged ({error!r}). Save the solution again.") from error
 
 
-def rebuilt(content: dict[str, Any]) -> tuple[Measurements, Tensor, Report, str | None]:
+def rebuilt(content: dict[str, Any]) -> tuple[Source, Tensor, Report, str | None]:
     points, latent = content["points"].double().numpy(), content["latent"].double()
     fields = tuple(
         Field(
@@ -167,7 +210,7 @@ def rebuilt(content: dict[str, Any]) -> tuple[Measurements, Tensor, Report, str 
             tuple(map(tuple, each["partials"])),
             each["point_of_row"].long().numpy(),
             each["weights"].double().numpy(),
-            levels=tuple(map(_level_from, each.get("levels", ()))),
+            stencils=_stencils_from(each["stencils"], len(each["weights"])) if each.get("stencils") else None,
             domain=domain_from_state(each["domain"]) if each.get("domain") else None,
             **(each["prior"] if content["format"] > 1 else {}),
         )
@@ -175,28 +218,21 @@ def rebuilt(content: dict[str, Any]) -> tuple[Measurements, Tensor, Report, str 
     )
     sparsity = (Radius if "rho" in content["sparsity"] else Neighbors)(**content["sparsity"])
     space = FunctionSpace(tuple(content["names"]), points, content["stages"].long().numpy(), fields, sparsity)
-    point_of_row, noise = content["point_of_piece"].long().numpy(), content["noise"].double().numpy()
-    entries = (content["jacobian_values"].double().numpy(), tuple(content["jacobian_index"].numpy()))
-    jacobian = sparse.csr_array(entries, shape=(len(point_of_row), len(latent)))
-
-    # These indices will reach compiled loops, which check none.
-    indices = np.concatenate([point_of_row, *(field.point_of_row for field in fields)])
     is_sound = (
         points.ndim == 2
         and np.isfinite(points).all()
-        and 0 <= indices.min() <= indices.max() < len(points)
+        and all(_indexes(field.point_of_row, points) for field in fields)
         and space.stages.shape == (len(points),)
         and set(np.unique(space.stages)) <= {0, 1}
         and latent.shape == (space.starts[-1],)
         and bool(torch.isfinite(latent).all())
         and all((np.diff(field.point_of_row) >= 0).all() and 0 < field.scale < np.inf for field in fields)
-        and len(noise) <= len(point_of_row) <= 2 * len(noise)
         and all(field.weights.shape == (len(field.point_of_row), len(field.partials)) for field in fields)
     )
     if not is_sound:
         raise ValueError("its arrays do not fit together")
     return (
-        Measurements(space, jacobian, point_of_row, noise),
+        _source_from(content, space),
         latent[:, None],
         Report(**content["report"]),
         content["field"],

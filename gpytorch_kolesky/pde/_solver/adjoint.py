@@ -13,9 +13,9 @@ from torch import Tensor
 from ..._errors import warn
 from ..._gradients import first_order_only, refusing_gradient
 from ..._kernels.autodiff import recording
+from .._products import times
 from .gauss_newton import Result
 from .linear_system import jacobian_at, linearize
-from .products import times
 
 _TOLERANCE = 1e-7  # of the adjoint's solves: that of a solve by default
 _CURVATURE_TOLERANCE = 1e-4  # the relative size of the last correction for curvature

@@ -6,7 +6,7 @@ z = KAᵀγ and F(z) + Σγ = 0, where A = F′(z) and γ are the Lagrange multi
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -92,7 +92,7 @@ class Earlier(NamedTuple):
         sizes: each field's largest so far, which its scale must allow for although it is now smaller.
     """
 
-    result: Result
+    result: Any
     weights: Tensor
     sizes: ndarray
 

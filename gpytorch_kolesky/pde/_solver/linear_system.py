@@ -9,9 +9,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._products import times
 from .kriging import Kriging
 from .measurements import Measurements
-from .products import times
 from .redundancy import contradiction, independent_rows
 from .system import Evaluation, System
 

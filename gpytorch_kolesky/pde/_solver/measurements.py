@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._prior.cloud import middle_length
 from .._prior.space import FunctionSpace
+from .._products import times
 from .kriging import Kriging, LastingPreconditioner, ProjectedPreconditioner, Trends, split_trends
-from .products import times
 from .reduced_factor import ReducedFactor
 
 REMEDY = "Try a larger Radius, or a kernel with a shorter lengthscale or a smaller nu."

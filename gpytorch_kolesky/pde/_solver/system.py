@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,7 +16,7 @@ from ..._compiled.threads import offsets
 from ..._kernels.autodiff import depends_on_more, recording
 from .._prior.space import FunctionSpace
 from .._problem.blocks import Block, Term, describe
-from .products import times
+from .._products import times
 
 _MIXING = 1e-4  # a share of a derivative that other points cause; float32 residuals round to less
 
@@ -34,6 +34,17 @@ class Evaluation(NamedTuple):
     @property
     def has_parameters(self) -> bool:
         return depends_on_more(self.residuals, self.terms)
+
+
+class Converged(Protocol):
+    """What every way of solving a system gives: its latent rows, and F there."""
+
+    @property
+    def system(self) -> "System": ...
+    @property
+    def latent(self) -> Tensor: ...
+    @property
+    def evaluation(self) -> Evaluation: ...
 
 
 @dataclass(eq=False)

@@ -10,22 +10,27 @@ from torch import Tensor
 from ..._checks import as_number, as_real, require_finite
 from ..._errors import ConvergenceError
 from ..._sparsity.options import Sparsity
+from .._accuracy.estimate import Estimate
 from .._accuracy.messages import FOR_POINTS, TOLERABLE, warn_of_error
+from .._direct.errors import Judged
+from .._direct.scheme import Scheme
 from .._problem.conditions import Condition, as_conditions
 from .._problem.fields import Constant
-from .._refinement.loop import ACCURACY, Attempt, Placing, refine
+from .._refinement.loop import ACCURACY
+from .._refinement.methods import Placing, Solvers, to_accuracy
 from .._refinement.placement import is_on_places
 from .._setup.collocation import Unknowns
 from .._setup.defaults import Refinement
 from .._setup.discretization import discretizations
 from .._setup.initial import by_field
+from .._setup.stencilled import stencilled
 from .._solution.solution import Solution
 from .._solve import outside_inference_mode, require_estimate
 from .._solver.gauss_newton import Stopping, UnsuitedPrior
 from .._solver.system import System
 from .initial_state import InitialState, initial_state
 from .rate import Rate
-from .run import Run, run
+from .run import Run, run, with_errors
 from .stepper import Stepper
 
 _LOOSEST = 1e-6  # a loose solve leaves a trace, and over many steps the traces move a front
@@ -84,7 +89,7 @@ def evolve(
         now = torch.tensor(time, dtype=torch.float64)
         return as_conditions(conditions(now) if callable(conditions) else conditions)
 
-    def run_on(on_points: Placing, refinement: Refinement | None) -> Run:
+    def run_on(on_points: Placing, refinement: Refinement | None, *, on_stencils: bool = False) -> Run:
         placed, *others = on_points([stage, *conditions_at(0.0)])
         assert isinstance(placed, Rate)
         varying = (lambda t: on_points([stage, *conditions_at(t)])[1:]) if callable(conditions) else None
@@ -93,27 +98,39 @@ def evolve(
 
         def guess(system: System) -> Tensor:
             with torch.set_grad_enabled(wants_graph):
-                start.append(initial_state(system, by_field(unknowns.names, initial)))
+                start[:] = [initial_state(system, by_field(unknowns.names, initial))]
             return start[0].latent(system)
 
+        def stepped(system: System, scheme: Scheme | None = None) -> Run:
+            stepper = Stepper(system, placed, varying, stopping, scheme)
+            attempt = functools.partial(run, stepper, start[0], times, dt, limit=limit if estimate else None)
+            return _accurate_run(attempt, dt, accuracy)
+
+        if refinement and on_stencils:
+            system, scheme, _ = stencilled([placed, *others], unknowns, guess, refinement)
+            guess(system)  # again, now that the stencils can interpolate it
+            return stepped(system, scheme)
         for system in discretizations([placed, *others], unknowns, sparsity, guess, refinement):
-            stepper = Stepper(system, placed, varying, stopping)
             try:
-                attempt = functools.partial(
-                    run, stepper, start[0], times, dt, limit=limit if estimate else None
-                )
-                return _accurate_run(attempt, dt, accuracy)
+                return stepped(system)
             except UnsuitedPrior as error:
                 failure = ConvergenceError(
                     str(error), report=error.report, time=error.time, states=error.states
                 )
         raise failure
 
-    def attempt_on(on_points: Placing, refinement: Refinement, _: Attempt | None) -> Attempt[Run]:
+    def in_space(estimate: Estimate) -> Estimate:
+        """Chosen steps are short enough, so what remains is for the points."""
+        return estimate if dt else estimate._replace(of_steps=0.0)
+
+    def on_stencils(on_points: Placing, refinement: Refinement, _: Run | None) -> tuple[Run, list[Judged]]:
+        found = run_on(on_points, refinement, on_stencils=True)
+        return found, [each._replace(in_time=in_space(each.in_time)) for each in found.judged.values()]
+
+    def under_prior(on_points: Placing, refinement: Refinement, _: Run | None) -> tuple[Run, Estimate]:
         found = run_on(on_points, refinement)
         assert found.worst is not None
-        estimated = found.worst.estimate if dt else found.worst.estimate._replace(of_steps=0.0)
-        return Attempt(found, found.worst.result, estimated, found.energies)
+        return found, in_space(found.worst.estimate)
 
     with outside_inference_mode():
         stage, limit, remedy = Rate(interior, rate, times[-1] or 1.0), accuracy or TOLERABLE, FOR_POINTS
@@ -122,7 +139,10 @@ def evolve(
             if not times[-1]:
                 raise ValueError("On a domain the points are chosen for a run, so times must go beyond 0.")
             limit = accuracy or ACCURACY
-            (found, *_), remedy = refine(listed, unknowns, limit, attempt_on, _ROUNDS)
+            found, _, errors, remedy = to_accuracy(
+                listed, unknowns, limit, Solvers(on_stencils, under_prior), _ROUNDS
+            )
+            found = with_errors(found, errors, times, limit) if errors else found
         else:
             found = run_on(list, None)
     if found.first is not None:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..._checks import as_real
 from .._prior.cloud import Cloud, neighbours
+from .._prior.field import Field
 from .._prior.metric import natural_metric
 from .._prior.resampling import field_of_values, resampler
 from .._prior.space import FunctionSpace
@@ -25,6 +26,7 @@ from .._problem.blocks import INSIDE
 from .._problem.conditions import is_complex, per_point
 from .._setup.initial import latent_of
 from .._solution.solution import Solution, solution_of
+from .._solution.variance import ErrorDraws
 from .._solver.measurements import Measurements
 from .._solver.report import Report
 from .._solver.system import System
@@ -75,7 +77,7 @@ def initial_state(system: System, given: list[Any]) -> InitialState:
         )
     space, inner = system.space, system.space.points[system.points[0]]
     metric = natural_metric(inner, None)
-    fields = tuple(field_of_values(space.points, space.points_of(f), metric) for f in range(len(given)))
+    fields = tuple(_of_values(space, number, metric) for number in range(len(given)))
     space, like = dataclasses.replace(space, fields=fields), system.blocks[0].x
     values, lost = [], []
     for number, part in enumerate(given):
@@ -103,13 +105,27 @@ def initial_state(system: System, given: list[Any]) -> InitialState:
         np.sqrt(np.square(own).mean()) / (spread or np.inf) for own, spread in zip(lost, spreads, strict=True)
     )
     report = Report(True, 0, [], 0.0, float(error))
-    solution = solution_of(Measurements.of_all_rows(space), torch.cat(values)[:, None], report)
+    latent = torch.cat(values)[:, None]
+    if space.stencils:
+        solution = Solution(
+            ErrorDraws(space, torch.from_numpy(np.concatenate(lost))[:, None]), latent, report
+        )
+    else:
+        solution = solution_of(Measurements.of_all_rows(space), latent, report)
     own_fields = [solution[name] for name in space.names] or [solution]
     parts = [
         part if isinstance(part, Solution | int | float) else own
         for part, own in zip(given, own_fields, strict=True)
     ]
     return InitialState(solution, parts, lost)
+
+
+def _of_values(space: FunctionSpace, number: int, metric: ndarray) -> Field:
+    field, own = field_of_values(space.points, space.points_of(number), metric), space.fields[number]
+    if own.stencils is None:
+        return field
+    stencils = own.stencils.of_values(space.value_rows(number))
+    return dataclasses.replace(field, kernel=own.kernel, stencils=stencils, domain=own.domain)
 
 
 def _sampled(

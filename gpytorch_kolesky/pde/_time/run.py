@@ -1,22 +1,24 @@
 """A run from t = 0 through the asked times, with given steps or with steps chosen for an accuracy."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy import ndarray
 
 from ..._errors import ConvergenceError
 from ..._progress import progress_bar
 from .._accuracy.estimate import Estimate, deviations_and_means
-from .._refinement.marking import indicators
+from .._direct.errors import Compared, Judged
+from .._direct.newton import Solved
 from .._solution.solution import Solution, solution_of
-from .._solver.gauss_newton import Result, UnsuitedPrior
+from .._solution.variance import ErrorDraws
+from .._solver.gauss_newton import UnsuitedPrior
 from .initial_state import InitialState
-from .stepper import Stepper
-from .transport import Transport, estimate_at, largest_spreads, step_errors
+from .stepper import Stage, Stepper
+from .transport import Transport, estimate_at, largest_spreads, least_spreads, step_errors
 
 _FIRST_STEP = 1 / 32  # of the run
 _SHORTEST_STEP = 1e-10  # of the run: a solution that needs less blows up
@@ -26,7 +28,7 @@ _MOST_STEPS = 100_000
 _OF_SPARE, _LEAST_SHARE = 0.3, 1 / 500
 _UNNOTICED = 0.03  # of the whole error: where the points are too few, shorter steps gain nothing
 _NOTICED = 0.2  # of the whole error: the share from which it is worth running again
-_LOOKS = 8  # over a run, at where the error arises; a rough start has faded by the first
+_JUDGED = 5  # states spread evenly over a run, and as many that crowd at its rough start
 _MARGIN = 0.85  # on a proposed step, so that few are rejected
 _LEAST_FACTOR, _WORTHWHILE, _GREATEST_FACTOR = 0.1, 1.4, 3.0  # each change of step costs a new factor
 
@@ -35,7 +37,7 @@ class Check(NamedTuple):
     """A state's time, the result of its last stage, and its error."""
 
     time: float
-    result: Result
+    result: Stage
     estimate: Estimate
 
 
@@ -45,14 +47,14 @@ class Run(NamedTuple):
     first: the first of them whose error is too large, if any.
     worst: the one whose error is largest, if any has an estimate.
     of_steps: the largest error of a state that the time steps cause, where they cause much of it.
-    energies: by point, where the error arose over the run.
+    judged: on stencils, some of the states by their numbers, for a second run to be compared with.
     """
 
     states: list[Solution]
     first: Check | None
     worst: Check | None
     of_steps: float
-    energies: ndarray
+    judged: dict[int, Judged]
 
 
 def run(
@@ -75,12 +77,14 @@ def run(
         else Transport(math.ceil(end / (dt or _FIRST_STEP * end or 1.0)), limit or math.inf)
     )
     errors = Transport.start(
-        initial.error(space), *deviations_and_means(space, state.latent), is_adaptive=not dt
+        initial.error(space),
+        *deviations_and_means(space, state.latent),
+        is_split=not dt or bool(space.stencils),
     )
     longest, least, taken = dt or _FIRST_STEP * end, largest_spreads(errors), 0
     states: list[Solution] = []
     first = worst = None
-    of_steps, energies = 0.0, np.zeros(len(space.points))
+    of_steps, judged = 0.0, dict[int, Judged]()
     with progress_bar(100, "Time steps", "%") as bar:
         for time in times:
             while state.time < time:
@@ -115,10 +119,6 @@ def run(
                         longest = factor * length if excess > 1 else max(longest, factor * length)
                     if excess > 1:
                         continue
-                if advanced.defects and (
-                    stop == time or int(_LOOKS * stop / end) > int(_LOOKS * state.time / end)
-                ):
-                    energies += indicators(step.stages[-1], advanced.defects)
                 state, errors = step.state, advanced
                 bar.update(100 * length / end)
             if state.earlier is None:
@@ -135,5 +135,30 @@ def run(
                 check = Check(time, result, estimate)
                 first = first or (check if limit is not None and estimate.error > limit else None)
                 worst = check if worst is None or estimate.error > worst.estimate.error else worst
-            states.append(solution_of(result.linear.measurements, state.latent, report))
-    return Run(states, first, worst, of_steps, energies)
+            if not isinstance(result, Solved):
+                states.append(solution_of(result.linear.measurements, state.latent, report))
+                continue
+            if len(states) in _judged(times):
+                judged[len(states)] = Judged(result, least_spreads(errors), estimate)
+            states.append(Solution(ErrorDraws(space, errors.latent[:, :1]), state.latent, report))
+    return Run(states, first, worst, of_steps, judged)
+
+
+def _judged(times: Sequence[float]) -> set[int]:
+    first, count = times.count(0.0), len(times) - times.count(0.0)
+    numbers = np.r_[np.linspace(1, count, _JUDGED), np.geomspace(1, count, _JUDGED)]
+    return {first + round(number) - 1 for number in numbers}
+
+
+def with_errors(found: Run, errors: Sequence[Compared], times: Sequence[float], limit: float) -> Run:
+    """A run on stencils, once its judged states have their whole errors. Others take a neighbour's."""
+    numbers, states, first = list(found.judged), list(found.states), None
+    for number in range(numbers[0], len(states)):
+        around = {bisect.bisect_left(numbers, number), bisect.bisect_right(numbers, number) - 1}
+        worse = max(around, key=lambda place: errors[place].estimate.error)
+        (estimate, _, draws), own = errors[worse], states[number]
+        report = dataclasses.replace(own.report, error=max(estimate.error, own.report.error or 0.0))
+        states[number] = Solution(ErrorDraws(own._space, draws), own._latent, report)
+        if first is None and estimate.error > limit:
+            first = Check(times[number], found.judged[numbers[worse]].solved, estimate)
+    return found._replace(states=states, first=first or found.first)

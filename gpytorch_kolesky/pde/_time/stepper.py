@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from ..._errors import ConvergenceError
+from .._direct.newton import Solved, newton, with_graph
+from .._direct.scheme import Scheme
 from .._problem.blocks import Block
 from .._problem.conditions import Condition
 from .._solver.adjoint import differentiable
@@ -25,6 +27,7 @@ GAMMA = 1 - math.sqrt(0.5)
 _WEIGHT = math.sqrt(2) / 4
 _RECENT = 8  # solves; their weights cost one sweep together
 _LARGEST_GROWTH = 8  # of a step over the last; beyond it, that one's rate holds too much of its solve's error
+Stage = Result | Solved
 
 
 class Tableau(NamedTuple):
@@ -67,7 +70,7 @@ class Step(NamedTuple):
 
     state: State
     tableau: Tableau
-    stages: list[Result]
+    stages: list[Stage]
     perturbations: tuple[Tensor, Tensor]
 
 
@@ -84,7 +87,7 @@ def recent(result: Result, earlier: Any, weights: Tensor) -> Tensor:
 
 class Stepper:
     """Steps the system whose first block is the rate's. `conditions` gives the others at a time, or is None
-    if they do not change."""
+    if they do not change. With a `scheme` the stages are solved on its stencils."""
 
     def __init__(
         self,
@@ -92,7 +95,9 @@ class Stepper:
         rate: Rate,
         conditions: Callable[[float], list[Condition]] | None,
         stopping: Stopping,
+        scheme: Scheme | None = None,
     ) -> None:
+        self._scheme = scheme
         self.system, self._rate, self._conditions, self._stopping = system, rate, conditions, stopping
         self._first_blocks = [block for block in system.blocks[1:] if block.copy_of is None]
 
@@ -115,8 +120,11 @@ class Stepper:
             system = earlier.result.system if earlier else self.system
             result = self._solved(system.with_blocks(blocks, known), guesses, earlier)
             sizes = np.maximum(sizes, self.system.space.sizes(result.latent))
-            earlier = Earlier(result, recent(result, earlier and earlier.weights, result.weights), sizes)
-            latent = differentiable(result, keep_preconditioner=False)
+            if isinstance(result, Solved):
+                earlier, latent = Earlier(result, latent, sizes), with_graph(result)
+            else:
+                earlier = Earlier(result, recent(result, earlier and earlier.weights, result.weights), sizes)
+                latent = differentiable(result, keep_preconditioner=False)
             rates.append((latent - known) / (GAMMA * step))
             stages.append(result)
         with torch.no_grad():
@@ -137,15 +145,21 @@ class Stepper:
             curvature[rows, 0] -= weight * system.evaluate(state.latent).flat[residuals]
         return curvature.nan_to_num(0.0, 0.0, 0.0)
 
-    def _solved(self, system: System, guesses: list[Tensor], earlier: Earlier | None) -> Result:
+    def _solved(self, system: System, guesses: list[Tensor], earlier: Any) -> Stage:
+        def solve(guess: Tensor) -> Stage:
+            if self._scheme is None:
+                return gauss_newton(system, guess, self._stopping, earlier)
+            start = self._scheme.reading @ guess[:, 0].numpy()
+            return newton(system, self._scheme, start, self._stopping, earlier and earlier.result.linear)
+
         for guess in guesses[:-1]:
             try:
-                return gauss_newton(system, guess, self._stopping, earlier)
+                return solve(guess)
             except UnsuitedPrior:
                 raise
             except ConvergenceError:  # in a stiff transient, an extrapolation may leave the equation's domain
                 continue
-        return gauss_newton(system, guesses[-1], self._stopping, earlier)
+        return solve(guesses[-1])
 
     def _other_blocks(self, time: float) -> list[Block]:
         first, system = self._first_blocks, self.system

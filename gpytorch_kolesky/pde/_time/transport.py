@@ -21,8 +21,8 @@ from .._accuracy.estimate import (
     root_mean_squares,
     spreads_of,
 )
-from .._solver.gauss_newton import Result
-from .stepper import GAMMA, Step, combined, recent
+from .._direct.newton import Solved
+from .stepper import GAMMA, Stage, Step, combined, recent
 
 # The columns: the whole error, the part that the steps cause, and the last step's own. Several cost thrice
 # one.
@@ -66,17 +66,20 @@ class Transport:
         self._meter: DefectMeter | None = None
 
     @staticmethod
-    def start(error: Tensor, spreads: ndarray, means: ndarray, *, is_adaptive: bool) -> Errors:
-        latent = torch.nn.functional.pad(error, (0, 2 * is_adaptive))
+    def start(error: Tensor, spreads: ndarray, means: ndarray, *, is_split: bool) -> Errors:
+        latent = torch.nn.functional.pad(error, (0, 2 * is_split))
         return Errors(latent, torch.zeros_like(latent), None, None, ((0.0, spreads),), means)
 
     @torch.no_grad()
     def advance(self, errors: Errors, step: Step) -> Errors:
         last = step.stages[-1]
+        if isinstance(last, Solved):  # whose error in space a second run shows
+            zero = torch.zeros(last.system.starts[-1], 1, dtype=torch.float64)
+            return _advanced(errors, step, [Defects(zero, zero)] * len(step.stages))
         if self._meter is None:
             effort = min(_EFFORT * self._steps, _MOST_STARS / len(last.system.space.points))
             self._meter = DefectMeter(last, effort, is_reused=True)
-        defects = self._meter(*step.stages)
+        defects = self._meter(*(stage for stage in step.stages if not isinstance(stage, Solved)))
         advanced = _advanced(errors, step, defects)
         sizes = root_mean_squares(last.system.space, advanced.latent)[:, _WHOLE]
         if (
@@ -96,11 +99,14 @@ def _advanced(errors: Errors, step: Step, defects: list[Defects]) -> Errors:
         step.stages, step.tableau.known, step.perturbations, defects, strict=True
     ):
         known = combined(start, length, earlier, rates) + _STEP_SAFETY / SAFETY * perturbation
-        (residuals, rows), linear, rhs = stage.system.evolving, stage.linear, own.means * (columns == _WHOLE)
+        (residuals, rows), rhs = stage.system.evolving, own.means * (columns == _WHOLE)
         rhs[residuals] += known[rows]
-        starts = None if weights is None else linear.own_weights(weights)
-        latent, found = correction(stage, linear.of_equations(rhs), starts)
-        weights = recent(stage, weights, linear.of_residuals(found))
+        if isinstance(stage, Solved):
+            latent = stage.linear.response(rhs)
+        else:
+            starts = None if weights is None else stage.linear.own_weights(weights)
+            latent, found = correction(stage, stage.linear.of_equations(rhs), starts)
+            weights = recent(stage, weights, stage.linear.of_residuals(found))
         rates.append((latent - known) / (GAMMA * length))
     spreads, means = deviations_and_means(stage.system.space, stage.latent)
     drifts = np.abs(means - errors.first_means)
@@ -115,24 +121,29 @@ def _advanced(errors: Errors, step: Step, defects: list[Defects]) -> Errors:
     )
 
 
-def estimate_at(result: Result, errors: Errors) -> Estimate:
+def estimate_at(result: Stage, errors: Errors) -> Estimate:
     """After the last step, whose last stage gave `result`."""
     assert errors.defects is not None
-    lately = np.max([own for time, own in errors.history if time >= (1 - _RECENT) * errors.history[-1][0]], 0)
     sizes = SAFETY * root_mean_squares(result.system.space, errors.latent)
-    local, where = local_errors(result, errors.defects)
+    local, where = (0.0, np.zeros(0)) if isinstance(result, Solved) else local_errors(result, errors.defects)
     total = np.hypot(sizes[:, _WHOLE], SAFETY * local)
-    spreads = spreads_of(result, total, np.maximum(lately, _REMEMBERED * largest_spreads(errors)))
+    spreads = spreads_of(result, total, least_spreads(errors))
     total = relative(total, spreads)
     of_steps = relative(sizes[:, _STEPS], spreads).max() if sizes.shape[1] > 1 else 0.0
     return Estimate(float(total.max()), int(total.argmax()), where, of_steps=float(of_steps))
+
+
+def least_spreads(errors: Errors) -> ndarray:
+    """What the last state's error is measured against, at least."""
+    lately = np.max([own for time, own in errors.history if time >= (1 - _RECENT) * errors.history[-1][0]], 0)
+    return np.maximum(lately, _REMEMBERED * largest_spreads(errors))
 
 
 def largest_spreads(errors: Errors) -> ndarray:
     return np.max([own for _, own in errors.history], 0)
 
 
-def step_errors(result: Result, errors: Errors, least: ndarray) -> ndarray:
+def step_errors(result: Stage, errors: Errors, least: ndarray) -> ndarray:
     """The three columns' sizes, relative to the fields' standard deviations or to `least`."""
     sizes = root_mean_squares(result.system.space, errors.latent)
     return relative(SAFETY * sizes, spreads_of(result, SAFETY * sizes[:, _WHOLE], least)[:, None]).max(0)

@@ -1,0 +1,89 @@
+"""The scheme's equations, linearized at one iterate and factored."""
+
+import numpy as np
+import scipy.sparse as sparse
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._products import times
+from .._solver.kriging import split_trends
+from .._solver.measurements import Measurements
+from .._solver.scales import influence_of
+from .._solver.system import Evaluation, System
+from .damping import damping
+from .dissection import SparseLU
+from .scheme import NotSquare, Scheme
+
+_ROUNDING = 1e-14  # of the size of an equation's terms
+_PINNED = 1e-8  # a singular value of the pins' rows on the free trends, each of size 1
+
+
+class Linearized:
+    """The matrix M = joins·F′·E + damping, bordered if the equations leave some trends free.
+
+    Then they have a solution only if their data balance. So each free trend adds an unknown, a source of its
+    own shape, and an equation: a pin, or else that the solution has no part along it. These come last.
+
+    Attributes:
+        matrix: M, without the border.
+        free: (unknowns, free trends).
+    """
+
+    def __init__(self, scheme: Scheme, system: System, jacobian: sparse.csr_array) -> None:
+        self.scheme, self.rows = scheme, scheme.joins @ jacobian
+        self.influence = influence_of(system, jacobian)
+        self._damping = damping(scheme, self.rows)
+        self.matrix = self.rows @ scheme.expansion + self._damping
+        space = scheme.space
+        free = _free_trends(scheme, system, jacobian)
+        self.free = scheme.reading @ free
+        pinned = jacobian[scheme.pins] @ free
+        _, sizes, directions = np.linalg.svd(pinned / np.abs(jacobian[scheme.pins]).sum(1)[:, None])
+        if np.count_nonzero(sizes > _PINNED) < len(scheme.pins):
+            raise NotSquare("its conditions at given points do more than fix free constants")
+        self._means = (scheme.volumes[:, None] * self.free @ directions[len(scheme.pins) :].T).T
+        is_equation = scheme.owners >= 0
+        signs = np.where(self.matrix[np.arange(len(is_equation)), scheme.owners] < 0, -1.0, 1.0)
+        self._sources = self.free[scheme.owners] * (is_equation * signs)[:, None]
+        border = sparse.vstack([jacobian[scheme.pins] @ scheme.expansion, sparse.csr_array(self._means)])
+        whole = sparse.block_array(
+            [[self.matrix, sparse.csr_array(self._sources)], [border, None]], format="csr"
+        )
+        units = np.r_[np.where(scheme.is_value, 1.0, 1 / scheme.gaps), np.ones(free.shape[1])]
+        self.lu = SparseLU(whole, space.points, scheme.points, units)
+
+    def misfit(self, evaluation: Evaluation, state: ndarray) -> ndarray:
+        """Of the bordered equations, where the unknowns and the sources are `state`."""
+        residuals, (unknowns, sources) = evaluation.flat.detach().numpy(), np.split(state, [len(self.free)])
+        own = self.scheme.joins @ residuals + self._damping @ unknowns + self._sources @ sources
+        return np.concatenate([own, residuals[self.scheme.pins], self._means @ unknowns])
+
+    def is_rounding(self, evaluation: Evaluation, state: ndarray) -> bool:
+        """Whether the misfit is no more than that."""
+        size = len(self.free)
+        terms = abs(self.matrix) @ np.abs(state[:size])
+        return bool((np.abs(self.misfit(evaluation, state)[:size]) <= _ROUNDING * terms).all())
+
+    def response(self, residuals: Tensor) -> Tensor:
+        """The latent rows e with F′e = residuals, (residuals, k)."""
+        own, size = residuals.numpy(), len(self.scheme.points)
+        rhs = np.r_[
+            self.scheme.joins @ own, own[self.scheme.pins], np.zeros((len(self._means), own.shape[1]))
+        ]
+        return torch.from_numpy(self.scheme.expansion @ self.lu.solve(rhs)[:size])
+
+    def by_residual(self, by_equation: ndarray) -> ndarray:
+        """The transpose of `misfit`, in the residuals."""
+        size, pins = len(self.scheme.points), self.scheme.pins
+        result = self.scheme.joins.T @ by_equation[:size]
+        result[pins] = by_equation[size : size + len(pins)]
+        return result
+
+
+def _free_trends(scheme: Scheme, system: System, jacobian: sparse.csr_array) -> ndarray:
+    """(latent rows, free): constants and rigid motions on which every equation vanishes."""
+    basis, dual = scheme.space.trends
+    rows = Measurements(scheme.space, jacobian, system.point_of_residual, np.zeros(jacobian.shape[0]))
+    by_residual = times(jacobian, basis), times(abs(jacobian), basis.abs()), rows.row_sizes
+    return split_trends(basis, dual, *(times(scheme.joins, each) for each in by_residual)).free.numpy()

@@ -1,0 +1,109 @@
+"""The square system of a problem on domains."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy import ndarray
+
+from .._prior.space import FunctionSpace
+from .._stencils.splines import Spline
+
+_TIGHT = (Spline(3, 2, 5), Spline(3, 2, 13), Spline(3, 2, 19))  # by dimension
+
+
+class NotSquare(Exception):
+    """The stencils cannot take this problem. The message says why, as the end of a sentence."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """The latent rows are z = E·u, for the unknowns u of all the fields' stencils, field after field.
+
+    Attributes:
+        space: the fields, with their stencils.
+        joins: (unknowns, residuals): each unknown's equation. It is one residual, or a periodic pair's sum.
+        owners: (unknowns,), the value, at the same point, of the field whose equation that is; −1 if it is a
+            boundary condition.
+        pins: the residuals at given points, which fix constants that the other conditions leave free.
+    """
+
+    space: FunctionSpace
+    joins: sparse.csr_array
+    owners: ndarray
+    pins: ndarray
+
+    @functools.cached_property
+    def fields(self) -> ndarray:
+        """(unknowns,), the field of each."""
+        counts = [len(own.point_of) for own in self.space.stencils]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @functools.cached_property
+    def points(self) -> ndarray:
+        """(unknowns,), where each is, among the space's points."""
+        places = np.concatenate([field.point_of_row for field in self.space.fields])
+        return places[self.reading.indices[self.reading.indptr[:-1]]]
+
+    @functools.cached_property
+    def gaps(self) -> ndarray:
+        """(unknowns,), the spacing there."""
+        return self.space.cloud().gaps[self.points]
+
+    @functools.cached_property
+    def is_value(self) -> ndarray:
+        return np.concatenate([~own.directions.any(1) for own in self.space.stencils])
+
+    @functools.cached_property
+    def volumes(self) -> ndarray:
+        """(unknowns,), the share of its field's domain that a value stands for; zero for a slope."""
+        volumes = self.space.cloud().volumes[self.points] * self.is_value
+        return volumes / np.bincount(self.fields, volumes)[self.fields]
+
+    @functools.cached_property
+    def reading(self) -> sparse.csr_array:
+        """u from z."""
+        return sparse.block_diag([own.reading for own in self.space.stencils], "csr")
+
+    @property
+    def expansion(self) -> sparse.csr_array:
+        """E."""
+        return self._weights[0]
+
+    @property
+    def roughness(self) -> sparse.csr_array:
+        """(unknowns, unknowns): each value less what its neighbours predict."""
+        return self._weights[1]
+
+    @functools.cached_property
+    def bends(self) -> sparse.csr_array:
+        """As `roughness`, but from the values at the very nearest points alone."""
+        parts = []
+        for number, own in enumerate(self.space.stencils):
+            plain = replace(
+                own.of_values(self.space.value_rows(number)), spline=_TIGHT[own.points.shape[1] - 1]
+            )
+            values = sparse.eye_array(len(own.point_of), format="csr")[own.starts[:-1]]
+            parts.append(values.T @ plain.weights(own.points, [()])[1] @ values)
+        return sparse.block_diag(parts, "csr")
+
+    @functools.cached_property
+    def _weights(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        expansions, roughnesses = [], []
+        for number, (field, stencils) in enumerate(zip(self.space.fields, self.space.stencils, strict=True)):
+            own = self.space.points_of(number)
+            by_partial, roughness = stencils.weights(self.space.points[own], field.partials)
+            at = np.searchsorted(own, field.point_of_row)
+            rows = sum(
+                _scaled(weights, each[at]) for weights, each in zip(field.weights.T, by_partial, strict=True)
+            )
+            # A value that is an unknown is exactly that.
+            values = _scaled(~np.any(stencils.directions, axis=1), stencils.reading)
+            expansions.append(_scaled(values.sum(0) == 0, rows) + values.T)
+            roughnesses.append(values @ roughness[at])
+        return sparse.block_diag(expansions, "csr"), sparse.block_diag(roughnesses, "csr")
+
+
+def _scaled(factors: ndarray, rows: sparse.csr_array) -> sparse.csr_array:
+    return sparse.diags_array(factors.astype(float)) @ rows

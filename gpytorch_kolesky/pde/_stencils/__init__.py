@@ -1,0 +1,1 @@
+"""Local kriging: a field and its derivatives anywhere, from its unknowns at the nearest points."""
