@@ -1,6 +1,7 @@
 """The compiled kernels and the exact GP, beside their peers. Run: python -m benchmarks.kernels [group ...]
 
-Both sides of a row are timed warm, in turns, and each keeps its best time.
+Both sides of a row are timed warm, in turns, and each keeps its best time. On one thread that is CPU time,
+which other jobs on the machine hardly change.
 """
 
 import argparse
@@ -24,9 +25,10 @@ HEADER = "| Case | Time | Beside | Its time | Ratio | Note |\n" + "|---" * 6 + "
 
 
 def seconds(work):
-    start = time.perf_counter()
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def best_of(*works, repeats=3):
