@@ -15,7 +15,7 @@ from . import covariance as covariances
 from .batched.sweeps import TorchSweeps
 from .columns import kl_columns
 from .covariance import Covariance, index_on
-from .loops import sweeps as sweeps_compiled
+from .loops import sweeps_of_many as sweeps_compiled
 from .loops.block import as_array
 from .loops.sweeps import PRECISION, PRODUCT, SOLVE, TRANSPOSED_PRODUCT, TRANSPOSED_SOLVE
 
