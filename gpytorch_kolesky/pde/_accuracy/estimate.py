@@ -23,8 +23,10 @@ from .defects import DefectMeter, Defects
 # The correction finds between a third of the error and all of it, since the same points resolve it.
 SAFETY = 2.0
 _EFFORT = 0.15  # the share of the points that get probes
+_MANY = 5000  # points. Beyond them the share falls, since it is the probes' number that fixes their mean
 _LOOSEST = 1e-3  # pCG finds a weakly determined mode only after this much progress
 _EXACT = 1e-6  # of an exact factor's solve, which misses this only by rounding
+_SPREAD = 10.0  # what is unsolved lies in many modes, and the few that make up the values get under a tenth
 _SETTLED = 0.5  # of the error: its change over the last tenfold fall of the residual
 _FLOOR = 1e-9  # of the solution's amplitude; a smaller error is rounding, and is not solved for
 # The least deviation, in the sizes that `least_sizes` gives: of any field, of a sought coefficient, and of a
@@ -62,7 +64,8 @@ def has_equation(result: Result) -> bool:
 def estimate_error(result: Result) -> tuple[Estimate, Defects]:
     """Of a steady solve. Noise counts only toward a constant's error: a field's variance tells of it."""
     space, linear = result.system.space, result.linear
-    (defects,) = DefectMeter(result, _EFFORT, is_reused=False)(result)
+    effort = _EFFORT * min(1.0, math.sqrt(_MANY / len(space.points)))
+    (defects,) = DefectMeter(result, effort, is_reused=False)(result)
     rhs = linear.of_equations(defects.means)
     is_constant = np.array([field.is_constant for field in space.fields])
     if is_constant.any() and linear.conditioning.noise.any():
@@ -101,13 +104,13 @@ def _imbalance(result: Result, defects: Defects) -> float:
 def correction(result: Result, rhs: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The latent rows e with F′(z)e = rhs, (equations, k), as far as their size needs; and their weights.
 
-    The residual's norm bounds the values that are unsolved, so pCG runs until it is below those found.
+    The residual's norm bounds the values that are unsolved, so pCG runs until it is near those found.
     """
     space, conditioning = result.system.space, result.linear.conditioning
     if conditioning.precondition.factor.is_exact:
         iterates, latent = conditioning.solve(rhs, _EXACT)
         return latent, iterates.solution
-    floor = _FLOOR * space.amplitude(result.latent)
+    floor, wanted = _FLOOR * space.amplitude(result.latent), _LOOSEST
     found: list[Tensor] = []
     # A weakly determined trend amplifies what is unsolved, so there the values must also have settled.
     is_tight = result.system.known is not None or not conditioning.trends.basis.shape[1]
@@ -116,11 +119,15 @@ def correction(result: Result, rhs: Tensor, start: Tensor | None = None) -> tupl
         return float((root_mean_squares(space, latent) / space.deviations[:, None]).max())
 
     def tighten(weights: Tensor, rhs_norms: Tensor, residual: float) -> float:
+        nonlocal wanted
+        if residual > wanted:  # another method has taken over
+            return wanted
         latent, norm = conditioning.estimate(rhs, weights), float(rhs_norms.max()) or 1.0
         size = max(amplitude(latent), floor)
         is_settled = is_tight or bool(found and amplitude(latent - found[1]) <= _SETTLED * size)
         found[:] = weights.clone(), latent
-        return min(size / norm, residual if is_settled or size == floor else residual / 10)
+        wanted = min(_SPREAD * size / norm, residual if is_settled or size == floor else residual / 10)
+        return wanted
 
     weights = conditioning.iterate(rhs, _LOOSEST, start, tighten).solution
     return (
