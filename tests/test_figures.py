@@ -35,7 +35,7 @@ def test_preconditioned_iterations():
         ("elliptic_on_a_grid", None, {"error": 2e-6, "most iterations": 40}),
         ("elliptic_on_random_points", None, {"error": 2e-5, "most iterations": 40}),
         ("neumann", None, {"error": 2e-4, "gradient": 2e-3}),
-        ("advection", 51, {"error": 1e-4}),
+        ("advection", 51, {"error": 1e-4, "most iterations": 100}),
         ("poisson_in_three_dimensions", None, {"error": 2e-4}),
         ("adjoint", None, {"against central differences": 2e-3}),
     ],

@@ -21,7 +21,7 @@ from .._memory import TooLargeError
 
 # Iterations before a preconditioner widens: about what the wider one costs to build.
 _PATIENCE = (120, 360)
-_ITERATION_LIMIT = 1500
+WIDEST, ITERATION_LIMIT = len(_PATIENCE), 1500
 
 
 class Prior:
@@ -92,8 +92,8 @@ class Conditioning:
         history: list[float] = []
         can_widen = True
         while True:
-            can_widen = can_widen and self.precondition.level < len(_PATIENCE)
-            limit = _PATIENCE[self.precondition.level] if can_widen else _ITERATION_LIMIT
+            can_widen = can_widen and self.precondition.level < WIDEST
+            limit = _PATIENCE[self.precondition.level] if can_widen else ITERATION_LIMIT
             iterates = pcg(
                 self.multiply,
                 self.precondition,

@@ -74,6 +74,24 @@ def test_on_a_line_the_factors_are_exact(is_periodic):
         assert relative(exact[name].variance(x), dense[name].variance(x)) < 1e-3
 
 
+@pytest.mark.parametrize("is_periodic", [False, True])
+def test_transport_with_a_trend_takes_few_iterations(is_periodic):
+    """One vector at a time takes several hundred."""
+    points = SQUARE.grid(1 / 36)
+    b = points.boundary
+
+    def truth(x):
+        return torch.sin(2 * math.pi * x[:, 1] - 3 * x[:, 0])
+
+    def residual(u, x):
+        return u.d(0) + 1.5 / math.pi * u.d(1) - 1e-3 * (u.laplacian() + (9 + 4 * math.pi**2) * truth(x))
+
+    walls = [pde.Dirichlet(b[b[:, 0] % 1 == 0] if is_periodic else b, truth)]
+    sides = [pde.Periodic(b[b[:, 1] == 0], b[b[:, 1] == 1])] * is_periodic
+    solution = pde.solve([pde.Interior(points.interior, residual), *walls, *sides], estimate=False)
+    assert error_of(solution, truth) < 1e-3 and 25 < max(solution.report.cg_iterations) < 80
+
+
 def test_autograd_by_the_points_gives_the_derivative():
     x = torch.rand(100, 2, requires_grad=True)
     assert rms(torch.autograd.grad(cubic(COARSE)(x).sum(), x)[0] - wave_gradient(x)) < 3e-3

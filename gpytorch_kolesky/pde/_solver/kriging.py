@@ -8,20 +8,25 @@ The trend stays outside the factors. pCG runs on the first block alone, with a p
 all meet the constraint, and β is then the least-squares fit to what is left of y.
 """
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._factor.loops.sweeps import SOLVE, TRANSPOSED_SOLVE
-from ..._factor.pcg import Iterates, Tighten, pcg
-from ..._posterior.conditioning import Conditioning, Preconditioner, reported
-from .reduced_factor import ReducedFactor
+from ..._factor.pcg import Iterates, Tighten, block_pcg, pcg
+from ..._posterior.conditioning import ITERATION_LIMIT, WIDEST, Conditioning, reported
+from .preconditioner import ProjectedPreconditioner
 
 _FACTORING = 25  # iterations, which cost about as much as a new factor
+# pCG, and then the block, give way once they are on course for more iterations than this.
+_PATIENCE, _BLOCK_PATIENCE = 100, 200
+_BLOCK = 16  # vectors. An iteration with them costs about four with one
 _ALIKE = 1e-11  # starts that differ by less differ by rounding
 _FREE = 1e-9  # a trend is free if the measurements' terms cancel on it to this share of their sizes
 
@@ -57,78 +62,6 @@ def split_trends(basis: Tensor, dual: Tensor, measured: Tensor, sizes: Tensor, r
     return Trends(basis @ fixed, measured @ fixed, basis @ free, dual @ free)
 
 
-class LastingPreconditioner(Preconditioner):
-    """One that later measurements, if they resemble its own, may borrow.
-
-    Attributes:
-        iterations: the most that a solve for its own measurements took.
-        lends: False once it, or one before it, served a borrower badly. Rows that are mostly values make a
-            factor sensitive to the least change.
-    """
-
-    iterations, lends = 0, True
-
-
-class ProjectedPreconditioner(Preconditioner):
-    """r ↦ U(I − QQᵀ)Uᵀr, where UᵀB = QR. It ignores any part of r that a trend explains.
-
-    If `base` is borrowed, `own` makes the one to take its place.
-    """
-
-    def __init__(
-        self,
-        base: LastingPreconditioner,
-        measured: Tensor,
-        own: Callable[[int], LastingPreconditioner] | None,
-    ) -> None:
-        self.base, self._measured, self.own = base, measured, own
-        self._project()
-
-    def stop_borrowing(self) -> None:
-        assert self.own is not None
-        self.base, self.own = self.own(self.level), None
-        self.base.lends = False
-        self._project()
-
-    def _project(self) -> None:
-        assert isinstance(self.base.current, ReducedFactor)
-        self.factor, self.level = self.base.current, self.base.level
-        self._q, self._r, self.dual = self._measured, self._measured[:0], self._measured
-        if self._measured.shape[1]:
-            self._q, self._r = torch.linalg.qr(self.factor.whiten(self._measured))
-            self.dual = self.with_moments(torch.eye(len(self._r), dtype=torch.float64))
-
-    def widen(self) -> bool:
-        has_widened = self.base.level > self.level or self.base.widen()
-        self._project()
-        return has_widened
-
-    def __call__(self, residuals: Tensor) -> Tensor:
-        if not len(self._r):
-            return self.factor(residuals)
-        white = self.factor.whiten(residuals)
-        return self.factor.whiten_transposed(torch.addmm(white, self._q, self._q.T @ white, alpha=-1))
-
-    def split(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """Uᵀ(r − Bβ), and the coefficients β that leave the least of it."""
-        white = self.factor.whiten(residuals)
-        if not len(self._r):
-            return white, residuals[:0]
-        along = self._q.T @ white
-        fitted = torch.linalg.solve_triangular(self._r, along, upper=True)
-        return torch.addmm(white, self._q, along, alpha=-1), fitted
-
-    def fit(self, residuals: Tensor) -> Tensor:
-        return self.split(residuals)[1] if len(self._r) else residuals[:0]
-
-    def with_moments(self, moments: Tensor) -> Tensor:
-        """Weights γ with Bᵀγ = moments."""
-        if not len(self._r):
-            return self._measured @ moments
-        white = self._q @ torch.linalg.solve_triangular(self._r.T, moments, upper=False)
-        return self.factor.whiten_transposed(white)
-
-
 @dataclass(frozen=True)
 class Kriging(Conditioning):
     """A solution has no part along a free trend: it is orthogonal to them, in the mean over the points."""
@@ -143,10 +76,12 @@ class Kriging(Conditioning):
 
     def multiply(self, weights: Tensor) -> Tensor:
         """Less its trend, or pCG's residual would gather one, whose rounding would stop it."""
-        product = super().multiply(weights)
+        return self._without_trend(super().multiply(weights))
+
+    def _without_trend(self, residuals: Tensor) -> Tensor:
         if not self.trends.basis.shape[1]:
-            return product
-        return torch.addmm(product, self.trends.measured, self.precondition.dual.T @ product, alpha=-1)
+            return residuals
+        return torch.addmm(residuals, self.trends.measured, self.precondition.dual.T @ residuals, alpha=-1)
 
     def iterate(
         self,
@@ -168,25 +103,41 @@ class Kriging(Conditioning):
                 start / norms @ torch.linalg.lstsq(products / norms, targets, _ALIKE, driver="gelsd").solution
             )
         start = None if start is None else start.expand_as(rhs)
+        history: list[float] = []
+        for method in self._methods(rhs):
+            found = method(tolerance=tolerance, start=start, tighten=tighten)
+            history = history[:-1] + found.history
+            if found.converged or not (math.isfinite(found.residual) or self.precondition.own):
+                break
+            start = found.solution.nan_to_num(0.0, 0.0, 0.0)
         if self.precondition.own is None:
-            found = super().iterate(rhs, tolerance, start, tighten)
-            self.precondition.base.iterations = max(self.precondition.base.iterations, found.iterations)
-            return found
-        limit = _FACTORING + 2 * self.precondition.base.iterations
-        first = pcg(
-            self.multiply,
-            self.precondition,
-            rhs,
-            tolerance=tolerance,
-            limit=limit,
-            start=start,
-            tighten=tighten,
-        )
-        if first.converged:
-            return first
-        self.precondition.stop_borrowing()
-        found = super().iterate(rhs, tolerance, first.solution.nan_to_num(0.0, 0.0, 0.0), tighten)
-        return found._replace(history=first.history[:-1] + found.history)
+            self.precondition.base.iterations = max(self.precondition.base.iterations, len(history) - 1)
+        return found._replace(history=history)
+
+    def _methods(self, rhs: Tensor) -> Iterator[Callable[..., Iterates]]:
+        """Ever stronger ones, each for when the last has proved slow. Later solves begin where this ends."""
+        precondition = self.precondition
+        plain = functools.partial(pcg, self.multiply, precondition, rhs)
+
+        def block(**options: Any) -> Iterates:
+            companions = precondition.factor.draws(max(_BLOCK - rhs.shape[1], 0))
+            return block_pcg(
+                self.multiply, precondition, rhs, companions, project=self._without_trend, **options
+            )
+
+        if precondition.own is not None:
+            method = block if precondition.base.needs_block else plain
+            yield functools.partial(method, limit=_FACTORING + 2 * precondition.base.iterations)
+            precondition.stop_borrowing()
+        while True:
+            if not precondition.base.needs_block:
+                yield functools.partial(plain, limit=_PATIENCE, is_hasty=True)
+            precondition.base.needs_block = True
+            yield functools.partial(block, limit=_BLOCK_PATIENCE, is_hasty=True)
+            precondition.base.needs_block = False
+            if precondition.level >= WIDEST or not precondition.widen():
+                break
+        yield functools.partial(plain, limit=ITERATION_LIMIT)
 
     def solve(self, rhs: Tensor, tolerance: float, start: Tensor | None = None) -> tuple[Iterates, Tensor]:
         """The weights for y, and z. An exact factor needs pCG only to mend its rounding."""

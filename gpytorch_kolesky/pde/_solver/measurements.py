@@ -13,7 +13,8 @@ from torch import Tensor
 from .._prior.cloud import middle_length
 from .._prior.space import FunctionSpace
 from .._products import times
-from .kriging import Kriging, LastingPreconditioner, ProjectedPreconditioner, Trends, split_trends
+from .kriging import Kriging, Trends, split_trends
+from .preconditioner import LastingPreconditioner, ProjectedPreconditioner
 from .reduced_factor import ReducedFactor
 
 REMEDY = "Try a larger Radius, or a kernel with a shorter lengthscale or a smaller nu."
@@ -104,7 +105,8 @@ class Measurements:
             base, own = earlier, self.preconditioner
         else:
             base, own = self.preconditioner(earlier.level if earlier else 0), None
-            base.lends = earlier is None or earlier.lends
+            if earlier is not None:
+                base.lends, base.needs_block = earlier.lends, earlier.needs_block
         return Kriging(
             self.space.prior,
             functools.partial(times, self.design),

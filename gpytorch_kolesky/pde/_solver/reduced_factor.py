@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ..._factor.loops.sweeps import PRODUCT
+from ..._factor.loops.sweeps import PRODUCT, TRANSPOSED_SOLVE
 from ..._factor.markov import MarkovFactor
 from ..._factor.sparse_cholesky import Factor
 from .._prior.space import FunctionSpace
@@ -81,6 +81,14 @@ class ReducedFactor:
         if not self._pairs:
             return self.factor.apply(white, PRODUCT)
         return self.factor.apply(self._of_sums(white), PRODUCT)[: -self._pairs]
+
+    def draws(self, count: int) -> Tensor:
+        """(equations, count): residuals that are white noise once whitened. Always the same ones."""
+        generator, equations = torch.Generator().manual_seed(0), len(self.factor) - self._pairs
+        white = torch.randn(len(self.factor), count, generator=generator, dtype=torch.float64)
+        rows = self.factor.apply(white, TRANSPOSED_SOLVE)
+        rows[equations - self._pairs : equations] += rows[equations:]
+        return rows[:equations]
 
     def _of_sums(self, white: Tensor) -> Tensor:
         """Less any part that the pairs' differences explain."""
