@@ -95,4 +95,4 @@ class DefiniteOperator(MemberwiseOperator):
                 "Prefer solve, logdet and inv_quad_logdet; to accept it, raise settings.max_cholesky_size.",
                 PerformanceWarning,
             )
-        return psd_safe_cholesky(self.double()._dense()).to(self.dtype)
+        return dense_cholesky(self.double()._dense()).to(self.dtype)
