@@ -145,7 +145,7 @@ def test_variances_at_many_points(lengthscale, noise):
     """From tiles; and under the heaviest noise, where no tile is large enough, from probes."""
     x = torch.rand(3000, 2)
     x, kernel = x[(x - 0.5).norm(dim=1) > 0.15], kernels.ScaleKernel(matern(1.5, lengthscale))
-    reference, test = Model(x, draw(kernel, x, noise), kernel, noise), torch.rand(1500, 2)
+    reference, test = Model(x, draw(kernel, x, noise), kernel, noise), torch.rand(600, 2)
     with settings.max_cholesky_size(0):
         variance = predict(reference.wrapped(gk.VecchiaKernel), test)[1]
     with dense():

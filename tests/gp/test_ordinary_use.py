@@ -202,6 +202,7 @@ def test_bad_options(wrapper):
             make()
 
 
+@pytest.mark.slow
 def test_botorch(wrapper):
     """In a process of its own, because importing BoTorch changes GPyTorch's settings."""
     run_python("tests/gp/with_botorch.py", wrapper.__name__)

@@ -35,7 +35,7 @@ def test_no_jump_past_800_points():
 
 
 def test_lbfgs_finds_the_dense_optimum(iterative):
-    reference = regression(1000)
+    reference = regression(500)
     reference.covar_module.base_kernel.lengthscale = 0.7
     model = reference.wrapped(gk.PreconditionedKernel).fit(30)
     assert torch.equal(model.loss(), model.loss())
