@@ -3,12 +3,11 @@
 A face is a row of four vertices. A triangle or a segment repeats its last one.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..spacing import Array, Index
+from ..spacing import Index
 
 # The dimension and the number of corners, by meshio's name. Cells of higher order list their corners first.
 KINDS = {
@@ -33,20 +32,6 @@ class Block(NamedTuple):
 
     dimension: int
     cells: Index  # (m, k) the vertices at their corners
-
-
-class Contents(NamedTuple):
-    """Of a file: what `bounding_polytope` takes."""
-
-    vertices: Array
-    blocks: list[Block]
-    named: dict[str, list[Index]]
-
-
-def facet_dimension(vertices: Array, blocks: Iterable[Block]) -> int:
-    """A planar mesh's boundary is made of lines, and any other's of faces."""
-    is_planar = vertices.shape[1] == 2 or np.ptp(vertices[:, 2]) <= 1e-6 * np.ptp(vertices, axis=0).max()
-    return 1 if is_planar and all(block.dimension < 3 for block in blocks) else 2
 
 
 def padded(faces: Index) -> Index:

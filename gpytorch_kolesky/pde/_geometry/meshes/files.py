@@ -1,25 +1,22 @@
-"""Reading mesh files, most of them through meshio and trimesh."""
+"""Reading mesh files through meshio and trimesh, and refusing what those would misread."""
 
+import codecs
 import contextlib
 import importlib
 import io
 import re
 import tempfile
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..spacing import Index
-from .abaqus import read_abaqus
-from .elements import KINDS, Block, Contents, facet_dimension
-from .su2 import read_su2
-from .text import decoded
+from ..spacing import Array, Index
+from .elements import KINDS, Block
 
-_OWN_READERS = {".inp": read_abaqus, ".su2": read_su2}
 # The surface formats that trimesh reads in more of their variants than meshio does.
 _SURFACES = {".stl", ".obj", ".ply", ".off", ".glb", ".gltf", ".3mf"}
 _CAD = {".step", ".stp", ".iges", ".igs", ".brep", ".geo", ".sldprt", ".dxf"}
@@ -27,7 +24,9 @@ _CAD = {".step", ".stp", ".iges", ".igs", ".brep", ".geo", ".sldprt", ".dxf"}
 _WITH_COMPANIONS = {".xdmf", ".xmf", ".gltf", ".node", ".ele", ".xml"}
 _FACE_COUNT = re.compile(rb"(?:\AOFF\s+\d+|\nelement face)\s+(\d+)")  # in the header of an OFF or PLY file
 _HEADER_BYTES = 4096
-_CELL_COUNT = re.compile(rb"\nCELL_TYPES\s+(\d+)")  # in a legacy VTK file
+_CELL_COUNTS = {".vtk": rb"\nCELL_TYPES\s+(\d+)", ".su2": rb"(?m)^\s*(?:NELEM|MARKER_ELEMS)\s*=\s*(\d+)"}
+# meshio keeps only the last of several Abaqus parts, and leaves an instance where its part was drawn.
+_ASSEMBLY = re.compile(rb"(?ims)^\*(node|instance)\s*[,\n].*^\*\1\s*[,\n]|^\*instance[^\n]*\n\s*[-+.\d]")
 _NASTRAN = {".bdf", ".nas", ".fem"}
 # meshio's readers of these formats wait for ever at the end of a file that was cut short.
 _ENDLESS = {".dat": "tecplot", ".tec": "tecplot", ".mdpa": "mdpa", ".msh": "ansys"}
@@ -35,7 +34,15 @@ _ENDLESS |= dict.fromkeys(_NASTRAN, "nastran")
 _READS_AT_END = 100
 _GMSH_REMEDY = " From Gmsh, save version 4.1 or 2.2, without parametric coordinates."
 # The cell data in which each format numbers the parts of a boundary.
-_TAGS = ["gmsh:physical", "medit:ref", "netgen:index", "nastran:ref", "ugrid:ref", "CellEntityIds"]
+_TAGS = ["gmsh:physical", "medit:ref", "su2:tag", "netgen:index", "nastran:ref", "ugrid:ref", "CellEntityIds"]
+
+
+class Contents(NamedTuple):
+    """What `bounding_polytope` takes."""
+
+    vertices: Array
+    blocks: list[Block]
+    named: dict[str, list[Index]]
 
 
 def library(name: str) -> ModuleType:
@@ -55,11 +62,7 @@ def read_mesh(path: Path) -> Contents:
         raise ValueError(f"{path} is a CAD model, not a mesh. Export it as STL, or mesh it with Gmsh.")
     if not path.stat().st_size:
         raise ValueError(f"{path} is empty. Export the mesh again.")
-    if suffix in _OWN_READERS:
-        with _explained(path):
-            contents = _OWN_READERS[suffix](path)
-    else:
-        contents = _through_library(path, suffix)
+    contents = _through_library(path, suffix)
     if not any(len(block.cells) for block in contents.blocks):
         raise ValueError(
             f"{path} has no cells: it is cut short or damaged, or holds only points. Export it again."
@@ -100,13 +103,20 @@ def _explained(path: Path) -> Iterator[None]:
 def _as_plain_text(path: Path) -> Iterator[Path]:
     """The file, or if it is text in a form that trips the readers, a copy in plain UTF-8."""
     data = plain = path.read_bytes()
-    if (text := decoded(data)) is not None:
-        plain = f"{text.strip()}\n".encode()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        plain = data.decode("utf-16").encode()
+    if b"\0" not in plain:
+        try:
+            text = plain.decode("utf-8-sig")
+        except UnicodeDecodeError:  # Only names and comments can differ, and a wrong name is an error.
+            text = plain.decode("cp1252", errors="replace")
+        lines = (line.rstrip() for line in io.StringIO(text.strip(), newline=None))
+        plain = "".join(f"{line}\n" for line in lines).encode()
     # Gmsh calls its format 4.0 just 4, which meshio takes for 4.1.
     plain = re.sub(rb"\A\$MeshFormat\n4 ", b"$MeshFormat\n4.0 ", plain)
     if path.suffix.lower() in _NASTRAN and b"BEGIN BULK" not in plain:  # Gmsh writes only the bulk data
         plain = b"BEGIN BULK\n" + plain
-    if plain == data or path.suffix.lower() in _WITH_COMPANIONS:
+    if plain == data or path.suffix.lower() in _WITH_COMPANIONS or re.search(rb"(?i)\n\*include", plain):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
@@ -135,13 +145,18 @@ def _from_trimesh(trimesh: ModuleType, path: Path) -> Contents:
 
 
 def _from_meshio(meshio: ModuleType, path: Path) -> Contents:
+    suffix = path.suffix.lower()
+    if suffix == ".inp" and _ASSEMBLY.search(path.read_bytes()):
+        raise NotImplementedError("it is an assembly of placed parts. Write it flat, without parts")
     mesh = _read(meshio, path)
-    promised = path.suffix.lower() == ".vtk" and _CELL_COUNT.search(path.read_bytes())
-    if promised and sum(map(len, mesh.cells)) < int(promised[1]):
-        raise EOFError(f"it promises {int(promised[1])} cells")
+    promised = (
+        sum(map(int, re.findall(_CELL_COUNTS[suffix], path.read_bytes()))) if suffix in _CELL_COUNTS else 0
+    )
+    if sum(map(len, mesh.cells)) < promised:
+        raise EOFError(f"it promises {promised} cells")
     blocks = {number: _block(cells) for number, cells in enumerate(mesh.cells) if cells.type != "vertex"}
     blocks = {number: block for number, block in blocks.items() if len(block.cells)}
-    dimension = facet_dimension(mesh.points, blocks.values())
+    dimension = _facet_dimension(mesh.points, blocks.values())
     facets = {number: block.cells for number, block in blocks.items() if block.dimension == dimension}
 
     named: dict[str, list[Index]] = {}
@@ -149,7 +164,9 @@ def _from_meshio(meshio: ModuleType, path: Path) -> Contents:
         named[name] = [np.asarray(rows, np.intp).reshape(-1, 1)]
     for name, sets in mesh.cell_sets.items():
         chosen = [(cells, sets[i]) for i, cells in facets.items() if i < len(sets) and sets[i] is not None]
-        if not name.startswith("gmsh:"):
+        # meshio misnumbers an Abaqus set that spans blocks of two kinds.
+        is_sound = all(np.max(rows, initial=0) < len(cells) for cells, rows in chosen)
+        if is_sound and not name.startswith("gmsh:"):
             for cells, rows in chosen:
                 if len(rows):
                     named.setdefault(name, []).append(cells[rows])
@@ -164,6 +181,12 @@ def _from_meshio(meshio: ModuleType, path: Path) -> Contents:
             for tag in np.unique(own[own > 0]).astype(int):
                 named.setdefault(titles.get(tag, str(tag)), []).append(cells[own == tag])
     return Contents(mesh.points, list(blocks.values()), named)
+
+
+def _facet_dimension(vertices: Array, blocks: Iterable[Block]) -> int:
+    """A planar mesh's boundary is made of lines, and any other's of faces."""
+    is_planar = vertices.shape[1] == 2 or np.ptp(vertices[:, 2]) <= 1e-6 * np.ptp(vertices, axis=0).max()
+    return 1 if is_planar and all(block.dimension < 3 for block in blocks) else 2
 
 
 class _Finite(io.FileIO):
