@@ -67,7 +67,7 @@ def extent(part):
 def test_an_assembly_is_refused_and_one_part_in_its_place_is_read(tmp_path):
     first, second = ASSEMBLY.index("*Instance, name=Plate-1"), ASSEMBLY.index("*Instance, name=Plate-2")
     for text in ASSEMBLY, ASSEMBLY[:first] + ASSEMBLY[second : ASSEMBLY.rindex("*Node")]:
-        with pytest.raises(ValueError, match="assembly.*flat"):
+        with pytest.raises(ValueError, match="an assembly"):
             read(tmp_path, "a.inp", text)
     mesh = read(tmp_path, "a.inp", ASSEMBLY[:second] + "*End Assembly\n")
     np.testing.assert_allclose(extent(mesh.boundary()), [[0, 0], [1, 1]])
