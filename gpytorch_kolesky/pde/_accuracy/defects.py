@@ -125,29 +125,31 @@ class DefectMeter:
 
     def _of(self, result: Result, read: list[dict[int, Tensor]], column: int) -> Defects:
         system = result.system
-        leaks = [
-            0.0
-            if block.noise is not None or not _is_continuous(system, number)
-            else _INNER_LEAK
-            if block.stage == INSIDE
-            else _BOUNDARY_LEAK
-            for number, block in enumerate(system.blocks)
-        ]
-        means = system.by_residual(leaks) * _left_out(result)[:, 0].numpy()
+        means, sizes = np.full((2, system.starts[-1]), np.nan)
+        share = _ON_A_LINE if system.space.points.shape[1] == 1 else _MEAN_OVER_PEAK
+        for probed, values in zip(self._probed, read, strict=True):
+            own = slice(*system.starts[probed.number : probed.number + 2])
+            means[own], sizes[own] = (share * each.ravel() for each in probed(system, values, column))
         # What the solve left unmet, which under far too long a kernel is more than the tolerance suggests.
         is_exact = system.by_residual(
             [block.noise is None and block.pairs is None for block in system.blocks]
         )
-        means += is_exact * result.evaluation.flat.detach().numpy()
-        sizes = np.abs(means)
-        share = _ON_A_LINE if system.space.points.shape[1] == 1 else _MEAN_OVER_PEAK
-        for probed, values in zip(self._probed, read, strict=True):
-            own = slice(*system.starts[probed.number : probed.number + 2])
-            mean, size = (share * each.ravel() for each in probed(system, values, column))
-            floor = 0.0 if system.blocks[probed.number].stage == INSIDE else sizes[own]
-            means[own] = np.where(np.abs(mean) >= floor, mean, means[own])
-            sizes[own] = np.where(size >= floor, size, sizes[own])
+        stand_ins = is_exact * result.evaluation.flat.detach().numpy()
+        leaks = system.by_residual([_leak(system, number) for number in range(len(system.blocks))])
+        is_inside = system.by_residual([block.stage == INSIDE for block in system.blocks])
+        if leaks[np.isnan(means) | ~is_inside].any():
+            stand_ins += leaks * _left_out(result)[:, 0].numpy()
+        floors = np.abs(stand_ins) * ~is_inside
+        means = np.where(np.abs(means) >= floors, means, stand_ins)
+        sizes = np.where(sizes >= floors, sizes, np.abs(stand_ins))
         return Defects(torch.from_numpy(means[:, None]), torch.from_numpy(sizes[:, None]))
+
+
+def _leak(system: System, number: int) -> float:
+    block = system.blocks[number]
+    if block.noise is not None or not _is_continuous(system, number):
+        return 0.0
+    return _INNER_LEAK if block.stage == INSIDE else _BOUNDARY_LEAK
 
 
 def _left_out(result: Result) -> Tensor:
