@@ -138,6 +138,7 @@ def gauss_newton(
     iterations: list[int] = []
     revisions = _REVISIONS if needs_scales(system) else 0
     solved_for: Measurements | None = None  # the rows of the last full solve
+    is_near = False  # whether one more step on the same linearization will meet the goal
 
     def failure(
         cause: str, remedy: str = _NONLINEAR_REMEDY, kind: type = ConvergenceError
@@ -146,16 +147,19 @@ def gauss_newton(
         return kind(f"The solve did not converge: {cause}. {remedy}", report=report)
 
     for _ in range(stopping.max_steps):
-        jacobian, is_linear = jacobian_at(system, iterate.evaluation)
-        if jacobian is None:
-            raise failure("the residuals' derivatives vanish or are not finite")
-        influence = influence_of(system, jacobian) if revisions else None
-        if influence and not iterations and earlier is None:
-            scales = first_scales(system, influence, latent, iterate.evaluation.flat)
-            system = system.with_space(system.space.rescaled(scales))
-        linear = linearize(system, iterate.latent, iterate.evaluation, (jacobian, is_linear), linear)
+        if linear is None or not is_near:
+            jacobian, is_linear = jacobian_at(system, iterate.evaluation)
+            if jacobian is None:
+                raise failure("the residuals' derivatives vanish or are not finite")
+            influence = influence_of(system, jacobian) if revisions else None
+            if influence and not iterations and earlier is None:
+                scales = first_scales(system, influence, latent, iterate.evaluation.flat)
+                system = system.with_space(system.space.rescaled(scales))
+            linear = linearize(system, iterate.latent, iterate.evaluation, (jacobian, is_linear), linear)
         # Once the rows have stopped changing, the last solve's norm is still least, and a correction will do.
-        is_correction = solved_for is not None and not has_noise and solved_for.resembles(linear.measurements)
+        is_correction = is_near or (
+            solved_for is not None and not has_noise and solved_for.resembles(linear.measurements)
+        )
         starts = earlier.weights if earlier and not iterations else iterate.weights
         direction = _direction(linear, iterate, stopping, None if is_correction else starts)
         iterations.append(direction.iterations)
@@ -167,7 +171,7 @@ def gauss_newton(
         is_tiny = movement <= min(_TINY_IN_TOLERANCES * stopping.tolerance, _TINY_STEP)
         if (step := _line_search(system, linear, iterate, direction, is_tiny=is_tiny)) is None:
             raise failure(f"no step reduces the residual below {residual:.1e}")
-        iterate, residual = step.iterate, step.residual
+        iterate, residual, is_near = step.iterate, step.residual, False
         solved_for = None if step.length < 1 else solved_for if is_correction else linear.measurements
         if step.length < 1:
             # A field whose scale is far too small strains the step, and so keeps it short.
@@ -186,6 +190,8 @@ def gauss_newton(
         # With noise, many fields meet the equations, and the most likely one is found only when steps end.
         has_settled = step.is_exact or not has_noise or movement <= math.sqrt(stopping.tolerance)
         if residual > goal or not has_settled:
+            # Such a step gains twice the factor that the last one did.
+            is_near = 2 * residual**2 < goal * direction.residual and not (has_noise or len(linear.unmet))
             continue
         if not len(linear.unmet):
             space, report = system.space, Report(True, len(iterations), iterations, residual)
