@@ -65,6 +65,12 @@ def test_monge_ampere_converges_with_the_papers_kernel():
     assert errors[0] / errors[1] > 3
 
 
+def test_a_long_smooth_kernel_raises_no_false_alarm():
+    """The defects are rough and their effect is tiny, so a loose solve for it overstates it a thousandfold."""
+    solution = equations.elliptic(41, 5.5, 1.0)()
+    assert solution.report.error < 30 * error_of(solution, equations.elliptic_truth)
+
+
 def test_inexact_solves_do_not_move_a_shock():
     """The solution is odd, and so is the discretization's error. What is even comes from the solver."""
     errors = equations.burgers_errors(equations.burgers(2000), 2000)

@@ -30,7 +30,7 @@ _INNER_LEAK, _BOUNDARY_LEAK = 0.5, 0.08
 _BLURRED = 2e-2  # the bound on the nugget's error, from which a kernel is not trusted to check itself
 _DISCERNING = 25  # spacings: the lengthscale that checks it then
 _EDGE_EFFORT = 2  # times the probes of an inner point, for one on a flux boundary, where most is lost
-_FEWEST_STARS = (1024, 256, 64)  # in a block, by dimension; fewer would save no time
+_FEWEST_STARS = (1024, 128, 64)  # in a block, by dimension; fewer would save no time
 
 
 class Defects(NamedTuple):

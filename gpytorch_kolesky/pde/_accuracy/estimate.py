@@ -26,7 +26,6 @@ _EFFORT = 0.15  # the share of the points that get probes
 _MANY = 5000  # points. Beyond them the share falls, since it is the probes' number that fixes their mean
 _LOOSEST = 1e-3  # pCG finds a weakly determined mode only after this much progress
 _EXACT = 1e-6  # of an exact factor's solve, which misses this only by rounding
-_SPREAD = 10.0  # what is unsolved lies in many modes, and the few that make up the values get under a tenth
 _SETTLED = 0.5  # of the error: its change over the last tenfold fall of the residual
 _FLOOR = 1e-9  # of the solution's amplitude; a smaller error is rounding, and is not solved for
 # The least deviation, in the sizes that `least_sizes` gives: of any field, of a sought coefficient, and of a
@@ -126,7 +125,7 @@ def correction(result: Result, rhs: Tensor, start: Tensor | None = None) -> tupl
         size = max(amplitude(latent), floor)
         is_settled = is_tight or bool(found and amplitude(latent - found[1]) <= _SETTLED * size)
         found[:] = weights.clone(), latent
-        wanted = min(_SPREAD * size / norm, residual if is_settled or size == floor else residual / 10)
+        wanted = min(size / norm, residual if is_settled or size == floor else residual / 10)
         return wanted
 
     weights = conditioning.iterate(rhs, _LOOSEST, start, tighten).solution
