@@ -51,7 +51,7 @@ def owners_of(system: System, coefficients: list[ndarray], places: Sequence[Any]
             if sizes[others[other]][left[kind], 1:].any():
                 raise NotSquare("one of its equations is not elliptic")
             owners[left[kind]] = others[other]
-    if set(owners) < {-1, *range(len(fields))} - ({-1} - set(owners)):
+    if not np.isin(np.arange(len(fields)), owners).all():
         raise NotSquare("it has not one equation for each field")
     for number, block in enumerate(system.blocks):
         if block.copy_of:

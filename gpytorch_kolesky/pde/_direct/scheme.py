@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy import ndarray
 
+from ..._differential import Partial
 from .._prior.space import FunctionSpace
 from .._stencils.splines import Spline
+from .._stencils.stencils import Stencils, Weights
 
 _TIGHT = (Spline(3, 2, 5), Spline(3, 2, 13), Spline(3, 2, 19))  # by dimension
 
@@ -79,30 +81,44 @@ class Scheme:
     @functools.cached_property
     def bends(self) -> sparse.csr_array:
         """As `roughness`, but from the values at the very nearest points alone."""
-        parts = []
+        parts, weights = [], _Weights()
         for number, own in enumerate(self.space.stencils):
             plain = replace(
                 own.of_values(self.space.value_rows(number)), spline=_TIGHT[own.points.shape[1] - 1]
             )
             values = sparse.eye_array(len(own.point_of), format="csr")[own.starts[:-1]]
-            parts.append(values.T @ plain.weights(own.points, [()])[1] @ values)
+            parts.append(values.T @ weights.of(plain, own.points, ((),))[1] @ values)
         return sparse.block_diag(parts, "csr")
 
     @functools.cached_property
     def _weights(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        expansions, roughnesses = [], []
+        expansions, roughnesses, weights = [], [], _Weights()
         for number, (field, stencils) in enumerate(zip(self.space.fields, self.space.stencils, strict=True)):
             own = self.space.points_of(number)
-            by_partial, roughness = stencils.weights(self.space.points[own], field.partials)
+            by_partial, roughness = weights.of(stencils, self.space.points[own], field.partials)
             at = np.searchsorted(own, field.point_of_row)
             rows = sum(
-                _scaled(weights, each[at]) for weights, each in zip(field.weights.T, by_partial, strict=True)
+                _scaled(factors, each[at]) for factors, each in zip(field.weights.T, by_partial, strict=True)
             )
             # A value that is an unknown is exactly that.
             values = _scaled(~np.any(stencils.directions, axis=1), stencils.reading)
             expansions.append(_scaled(values.sum(0) == 0, rows) + values.T)
             roughnesses.append(values @ roughness[at])
         return sparse.block_diag(expansions, "csr"), sparse.block_diag(roughnesses, "csr")
+
+
+class _Weights:
+    """`Stencils.weights`, found once for fields that are alike."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[Stencils, ndarray, tuple[Partial, ...], Weights]] = []
+
+    def of(self, stencils: Stencils, x: ndarray, partials: tuple[Partial, ...]) -> Weights:
+        for theirs, at, wanted, found in self._known:
+            if wanted == partials and stencils.is_like(theirs) and np.array_equal(x, at):
+                return found
+        self._known.append((stencils, x, partials, stencils.weights(x, partials)))
+        return self._known[-1][-1]
 
 
 def _scaled(factors: ndarray, rows: sparse.csr_array) -> sparse.csr_array:

@@ -36,9 +36,11 @@ def with_narrow_data(
 def _narrow_peaks(x: ndarray, data: ndarray, width: float) -> ndarray:
     """In each cell of this width whose data differ from their median in a small part only, the worst
     point."""
-    _, cell, counts = np.unique(
-        np.floor((x - x.min(0)) / width), axis=0, return_inverse=True, return_counts=True
-    )
+    if not np.ptp(data):
+        return np.arange(0)
+    cells = ((x - x.min(0)) / width).astype(np.int64)
+    keys = np.ravel_multi_index(tuple(cells.T), tuple(cells.max(0) + 1))
+    _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
     ends = np.cumsum(counts)
     excess = np.abs(data - data[np.lexsort((data, cell))[ends - counts // 2 - 1]][cell])
     worst, masses = np.lexsort((excess, cell))[ends - 1], np.bincount(cell, excess)

@@ -51,7 +51,9 @@ def split_trends(basis: Tensor, dual: Tensor, measured: Tensor, sizes: Tensor, r
     """From H, the dual basis, B = AH, the sizes |A||H| of its terms, and the sizes of A's rows."""
     column_sizes = (sizes / row_sizes).norm(dim=0).numpy()
     column_sizes[column_sizes == 0] = 1.0
-    _, singular, directions = np.linalg.svd(np.linalg.qr((measured / row_sizes).numpy() / column_sizes, "r"))
+    # In torch, since numpy's own threads would go on spinning beside ours.
+    triangle = torch.linalg.qr(measured / row_sizes / torch.from_numpy(column_sizes), "r").R
+    _, singular, directions = np.linalg.svd(triangle.numpy())
     rank = int((singular > _FREE).sum())
     if rank == basis.shape[1]:
         return Trends(basis, measured, basis[:, :0], dual[:, :0])

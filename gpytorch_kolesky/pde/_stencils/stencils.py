@@ -24,6 +24,7 @@ _AT_ONCE = 2**19  # entries of the patches' matrices, which then stay in the cac
 _OFF_CENTRE = np.array([1.0, 0.618, 0.303]) * 1e-4
 _TWIN = 0.15  # of the spacing
 _DIGITS = 9  # to which two patches are the same, as most are on a lattice
+Weights = tuple[list[sparse.csr_array], sparse.csr_array]
 
 
 class _Group(NamedTuple):
@@ -74,14 +75,17 @@ class Stencils:
     def _tree(self) -> KDTree:
         return KDTree(self.points)
 
+    def is_like(self, other: "Stencils") -> bool:
+        """Whether they have the same weights, as a velocity's components do."""
+        own, theirs = ((each.points, each.point_of, each.directions, *each.screens) for each in (self, other))
+        return self.spline == other.spline and all(map(np.array_equal, own, theirs))
+
     def of_values(self, value_rows: ndarray) -> "Stencils":
         """Without the slopes, for latent rows that are only these of the present ones."""
         reading, directions = self.reading[self.starts[:-1]][:, value_rows], np.zeros_like(self.points)
         return replace(self, point_of=np.arange(len(self.points)), directions=directions, reading=reading)
 
-    def weights(
-        self, x: ndarray, partials: Sequence[Partial]
-    ) -> tuple[list[sparse.csr_array], sparse.csr_array]:
+    def weights(self, x: ndarray, partials: Sequence[Partial]) -> Weights:
         """Matrices (m, unknowns) for these derivatives at x, (m, d); and one for the roughness there: the
         nearest point's value less what the rest of the patch predicts."""
         rows, columns, entries = [], [], []
@@ -147,7 +151,9 @@ class Stencils:
         spacings, twins = self._crowding
         own = spacings[self._tree.query(x)[1], None]
         searched = range(1, 1 + min(2 * count + 4, len(self.points)))
-        distances, near = self._tree.query(x + own * _OFF_CENTRE[: x.shape[1]], searched)
+        distances, near = self._tree.query(
+            x + own * _OFF_CENTRE[: x.shape[1]], searched, workers=torch.get_num_threads()
+        )
         is_hidden = self.screens.hide(x, self.points[near])
         is_hidden[is_hidden.all(1)] = False  # in the gap itself
         # Both sides of a slit are seen from beyond its tip, and together they would fix a huge slope.
