@@ -21,7 +21,9 @@ def assert_within(solution, truth, accuracy, x=QUERY):
     assert max(rms(solution(x) - truth(x)) / float(truth(x).std()), solution.report.error) <= accuracy
 
 
-@pytest.mark.parametrize("name", ["l_shape", "change_of_condition", "inclusion", "cantilever"])
+@pytest.mark.parametrize(
+    "name", ["l_shape", "slit", "change_of_condition", "layer", "inclusion", "cantilever"]
+)
 def test_corners_materials_and_clamps(name):
     problem = getattr(problems, name)(None)
     solution = pde.solve(problem.conditions, kernel=problem.kernel, accuracy=problem.goal)
@@ -203,10 +205,3 @@ def test_a_boundary_layer_on_a_line():
 
     equation = pde.Interior(line, lambda u, x: u.d(0) - 1e-3 * u.d(0, 0) - 1)
     assert_within(pde.solve([equation, pde.Dirichlet(line.boundary(), 0.0)], accuracy=1e-4), truth, 1e-3, x)
-
-
-@pytest.mark.slow
-def test_a_slit():
-    problem = problems.slit(None)
-    solution = pde.solve(problem.conditions, accuracy=1e-2)
-    assert rms(problem.read(solution, problem.x[:3000]) - problem.truth[:3000]) < 4e-3 * rms(problem.truth)

@@ -1,4 +1,4 @@
-"""Which points see each other. Across a slit or a thin baffle, near points have nothing in common."""
+"""Which points see each other. Across a slit or a notch, near points have nothing in common."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-_OPPOSED = -0.5  # the cosine between two faces' normals, below which they are the two sides of a gap
-_SEARCHED = (2, 16, 64)  # points of the boundary, by dimension, that reach as far as a patch does
+_OPPOSED = 0.5  # the cosine between two normals, below which a gap or a notch lies between, and no mere curve
+_SEARCHED = (2, 40, 64)  # points of the boundary, by dimension, that reach as far as a patch does
 _ON_FACE = 1e-9  # of a disc's radius
 _AT_ONCE = 2**20  # pairs of a segment and a disc
 
@@ -41,17 +41,18 @@ class Screens(NamedTuple):
         return hidden
 
     def _cross(self, near: ndarray, origins: ndarray, ways: ndarray) -> ndarray:
-        """Whether a way enters the domain through a disc that faces the one before its origin."""
+        """Whether a way leaves the domain through one disc, and then enters it through an opposed one."""
         normal, radius, centre = self.normal[near], self.radius[near], self.x[near] - origins[:, None]
-        height = -np.einsum("ngd,ngd->ng", normal, centre)
-        is_outside = height > _ON_FACE * radius
-        own = normal[np.arange(len(near)), is_outside.argmin(1), :, None]
-        is_far = is_outside & ((normal @ own)[..., 0] < _OPPOSED)
-        descent = -normal @ ways.mT
-        enters = is_far[..., None] & (descent >= (height - _ON_FACE * radius)[..., None])
-        share = height[..., None] / np.where(enters, descent, np.inf)
+        height, slack = -np.einsum("ngd,ngd->ng", normal, centre)[..., None], _ON_FACE * radius[..., None]
+        ends = height + normal @ ways.mT
+        is_crossed = (height > slack) != (ends > slack)
+        share = height / np.where(is_crossed, height - ends, np.inf)
         squares = share * (share * np.square(ways).sum(2)[:, None] - 2 * centre @ ways.mT)
-        return (enters & (squares <= (radius**2 - np.square(centre).sum(2))[..., None])).any(1)
+        is_crossed &= squares <= (radius**2 - np.square(centre).sum(2))[..., None]
+        exits = np.where(is_crossed & (height <= slack), share, np.inf)
+        own = np.take_along_axis(normal, exits.argmin(1)[..., None], 1)
+        is_later = share >= exits.min(1, keepdims=True) - _ON_FACE
+        return (is_crossed & (height > slack) & is_later & (normal @ own.mT < _OPPOSED)).any(1)
 
 
 def _nearest(points: ndarray, queries: ndarray) -> ndarray:
