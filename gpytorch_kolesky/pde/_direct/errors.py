@@ -20,6 +20,10 @@ from .newton import Solved, carried
 # By dimension. In three the two solves differ less, and an edge's error falls slowly.
 _SAFETY = (1.0, 1.0, 2.0)
 _OF_ROUGHNESS = 0.007  # an equation's error, over its terms' sizes on the roughness
+# A flux is infinite at an inward corner, which so has no equation. The spacings around such a hole within
+# which the equations err more than their roughness shows, and by what factor: less along an edge, where
+# their errors partly cancel.
+_AROUND_A_HOLE, _AT_A_HOLE = 2.5, (1.0, 25.0, 5.0)
 _DRAWS = 8
 
 
@@ -66,7 +70,7 @@ def compared(state: Judged, coarse: Solved, corners: ndarray, radius: float) -> 
     if not len(scheme.pins):
         difference = without_free(difference)
 
-    defects = np.pad(_defects(fine, unknowns), (0, linear.free.shape[1]))
+    defects = np.pad(_defects(fine, unknowns, corners), (0, linear.free.shape[1]))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(defects), _DRAWS))
     draws = linear.lu.solve(defects[:, None] * signs)[:size]
     of_draws = root_mean_squares(draws)
@@ -89,12 +93,16 @@ def compared(state: Judged, coarse: Solved, corners: ndarray, radius: float) -> 
     return Compared(estimate, indicators, torch.from_numpy(scheme.expansion @ draws))
 
 
-def _defects(solved: Solved, unknowns: ndarray) -> ndarray:
+def _defects(solved: Solved, unknowns: ndarray, corners: ndarray) -> ndarray:
     """By equation, about how far the true solution would miss it. Values are exact; only derivatives err."""
     linear, scheme = solved.linear, solved.linear.scheme
     is_derivative = scheme.reading.T @ scheme.is_value == 0
     terms = abs(linear.rows.multiply(is_derivative) @ scheme.expansion)
-    return _OF_ROUGHNESS * terms @ np.abs(scheme.roughness @ unknowns)
+    x = scheme.space.points[scheme.points]
+    holes = corners[KDTree(x).query(corners)[0] > 0]
+    is_near = KDTree(holes).query(x)[0] < _AROUND_A_HOLE * scheme.gaps
+    factors = np.where(is_near, _AT_A_HOLE[x.shape[1] - 1], 1.0)
+    return _OF_ROUGHNESS * factors * (terms @ np.abs(scheme.roughness @ unknowns))
 
 
 def _imbalance(solved: Solved) -> float:
