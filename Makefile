@@ -34,6 +34,9 @@ wheel: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	MPLBACKEND=Agg $(BIN)/python -m benchmarks.run
+	MPLBACKEND=Agg $(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.hard_kernels
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.known
 	$(BIN)/python -m benchmarks.domains

@@ -28,65 +28,17 @@ from .common import (
     predict,
     rms,
     scaled,
+    timed,
     wave,
     wave_gradient,
 )
 from .hard_kernels import tasks
 
 
-def timed(function, repeats=3):
-    """The best time, and the last result."""
-    times, result = [], None
-    for _ in range(repeats):
-        result = None
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return min(times), result
-
-
 def elliptic(size, **options):
     equations.elliptic(31, **options)()
     seconds, solution = timed(equations.elliptic(size, **options))
     return {"seconds": seconds, "error": error_of(solution, equations.elliptic_truth)}
-
-
-def finite_elements(size):
-    """Three Newton steps of P2 elements with size² unknowns. As for us, evaluating f is not timed."""
-    import skfem
-    from skfem.helpers import dot, grad
-
-    def new_basis():
-        line = np.linspace(0, 1, size // 2 + 1)
-        return skfem.Basis(skfem.MeshTri.init_tensor(line, line), skfem.ElementTriP2())
-
-    quadrature = np.asarray(new_basis().global_coordinates())
-    f = (
-        equations.elliptic_source(torch.tensor(quadrature.reshape(2, -1).T))
-        .numpy()
-        .reshape(quadrature.shape[1:])
-    )
-    jacobian = skfem.BilinearForm(lambda du, v, w: dot(grad(du), grad(v)) + 3 * w.u**2 * du * v)
-    residual = skfem.LinearForm(lambda v, w: dot(grad(w.u), grad(v)) + (w.u**3 - f) * v)
-
-    def solve():
-        basis = new_basis()
-        u = basis.zeros()
-        for _ in range(3):
-            now = basis.interpolate(u)
-            u = u - skfem.solve(
-                *skfem.condense(
-                    jacobian.assemble(basis, u=now), residual.assemble(basis, u=now), D=basis.get_dofs()
-                )
-            )
-        return basis, u
-
-    seconds, (basis, u) = timed(solve, 3 if size < 300 else 1)
-    error = error_of(
-        lambda x: torch.cat([torch.tensor(basis.probes(p.numpy().T) @ u) for p in x.split(50)]),
-        equations.elliptic_truth,
-    )
-    return {"seconds": seconds, "error": error}
 
 
 def _data(n):
@@ -258,12 +210,6 @@ def adjoint():
     forward, solution = timed(lambda: cubic(points, c))
     loss = solution(torch.rand(200, 2)).square().sum()
     return {"seconds": timed(lambda: loss.backward(retain_graph=True))[0], "forward": forward}
-
-
-def cavity(size):
-    equations.cavity(15)
-    before = _peak()
-    return {"seconds": timed(lambda: equations.cavity(size), 2)[0], "growth": _peak() - before}
 
 
 def _peak():

@@ -1,6 +1,7 @@
 """What the benchmarks and the tests both need: kernels, a model, a known solution, error norms."""
 
 import copy
+import time
 
 import gpytorch
 import torch
@@ -23,6 +24,17 @@ def scaled(*args, **options):
     return ScaleKernel(matern(*args, **options), batch_shape=options.get("batch_shape")).initialize(
         outputscale=1.0
     )
+
+
+def timed(function, repeats=3):
+    """The best time, and the last result."""
+    times, result = [], None
+    for _ in range(repeats):
+        result = None
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
 
 
 def rms(values):

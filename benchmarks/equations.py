@@ -28,20 +28,32 @@ def elliptic_source(x):
     return 2 * math.pi**2 * _series(x, -4) + elliptic_truth(x) ** 3
 
 
+def _remembered(function):
+    """It is evaluated once on each set of points, so a repeated solve does not pay for it."""
+    known = {}
+
+    def at(x):
+        key = x.detach().numpy().tobytes()
+        if key not in known:
+            known[key] = function(x.detach())
+        return known[key]
+
+    return at
+
+
 def elliptic(size, nu=3.5, lengthscale=0.3, rho=3.0, scattered=False, **options):
-    """The paper's −Δu + u³ = f on size² points."""
-    points = SQUARE.grid(1 / (size - 1))
-    interior = torch.rand_like(points.interior) if scattered else points.interior
-    f = elliptic_source(interior)
-    return lambda: pde.solve(
-        [
-            pde.Interior(interior, lambda u, x: -u.laplacian() + u.value**3 - f),
-            pde.Dirichlet(points.boundary, 0),
-        ],
-        kernel=matern(nu, lengthscale),
-        sparsity=gk.Radius(rho),
-        **options,
-    )
+    """The paper's −Δu + u³ = f on size² points. With nu=None, the prior is the default."""
+    source, drawn = _remembered(elliptic_source), torch.rand((size - 2) ** 2, 2) if scattered else None
+    prior = {"kernel": matern(nu, lengthscale), "sparsity": gk.Radius(rho)} if nu else {}
+
+    def solve():
+        points = SQUARE.grid(1 / (size - 1))
+        equation = pde.Interior(
+            drawn if scattered else points.interior, lambda u, x: -u.laplacian() + u.value**3 - source(x)
+        )
+        return pde.solve([equation, pde.Dirichlet(points.boundary, 0)], **prior, **options)
+
+    return solve
 
 
 def monge_ampere_truth(x):
@@ -79,15 +91,17 @@ def burgers_errors(state, size):
     return state(x) + (weights * torch.sin(math.pi * (x - shift))).sum(1)
 
 
-def cavity(size):
+def cavity(accuracy):
     def navier_stokes(u, v, p, x):
         momentum = [
             u.value * w.d(0) + v.value * w.d(1) + p.d(i) - 0.01 * w.laplacian() for i, w in enumerate((u, v))
         ]
         return [*momentum, u.d(0) + v.d(1)]
 
-    points = SQUARE.grid(1 / (size - 1))
-    lid = 8 * points.boundary[:, 0] * (1 - points.boundary[:, 0]) * (points.boundary[:, 1] == 1)
-    walls = [pde.Dirichlet(points.boundary, value, field=name) for name, value in {"u": lid, "v": 0}.items()]
-    conditions = [pde.Interior(points.interior, navier_stokes), *walls, pde.Dirichlet([[0, 0]], 0, field="p")]
-    return pde.solve(conditions, kernel=dict.fromkeys("uvp", matern(3.5, 0.3)))
+    square = pde.Box([0, 0], [1, 1])
+    conditions = [
+        pde.Interior(square, navier_stokes),
+        pde.Dirichlet(square.boundary(), lambda x: 8 * x[:, 0] * (1 - x[:, 0]) * (x[:, 1] == 1), field="u"),
+        pde.Dirichlet(square.boundary(), 0.0, field="v"),
+    ]
+    return pde.solve(conditions, kernel=dict.fromkeys("uvp"), accuracy=accuracy)

@@ -37,31 +37,8 @@ def row(name, ours, peer_name="", peer=None):
 
 def elliptic():
     ours = measure("elliptic", size=201)
-    yield row("Elliptic, 201²", ours, "scikit-fem P2", measure("finite_elements", size=201))
+    yield row("Elliptic, 201²", ours)
     yield row("Elliptic, 401²", measure("elliptic", size=401), "201²", ours)
-
-
-def error_against_time():
-    curves = {
-        "scikit-fem P2": ("finite_elements", {}, (31, 51, 101, 201, 401)),
-        "ν = 7/2, ℓ = 0.3, ρ = 3": ("elliptic", {}, (31, 51, 101, 201)),
-        "ν = 7/2, ℓ = 1, ρ = 3": ("elliptic", {"lengthscale": 1.0}, (31, 51, 101, 201)),
-        "ν = 9/2, ℓ = 0.5, ρ = 3.5": (
-            "elliptic",
-            {"nu": 4.5, "lengthscale": 0.5, "rho": 3.5},
-            (31, 51, 71, 101),
-        ),
-    }
-    plt.figure()
-    for label, (case, options, sizes) in curves.items():
-        results = {size: measure(case, size=size, **options) for size in sizes}
-        plt.loglog(
-            *([result[key] for result in results.values()] for key in ("seconds", "error")), "o-", label=label
-        )
-        yield row(f"Elliptic, 101², {label}", results[101])
-    plt.gca().set(xlabel="seconds", ylabel="RMS error", title="−Δu + u³ = f")
-    plt.legend()
-    plt.savefig(OUTPUT / "error_against_time.png")
 
 
 def vecchia():
@@ -148,16 +125,11 @@ def beyond():
     )
     adjoint = measure("adjoint")
     yield row("Backward pass, 101²", adjoint, "the solve", {"seconds": adjoint["forward"]})
-    small, large = (measure("cavity", size=size) for size in (41, 81))
-    yield row(f"Cavity, 81² (added memory {large['growth'] / small['growth']:.1f}×)", large, "41²", small)
 
 
 if __name__ == "__main__":
     OUTPUT.mkdir(exist_ok=True)
-    groups = {
-        group.__name__: group
-        for group in (elliptic, error_against_time, vecchia, exact, factor, start, beyond)
-    }
+    groups = {group.__name__: group for group in (elliptic, vecchia, exact, factor, start, beyond)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("group", nargs="*", help=f"any of {', '.join(groups)}; all by default")
     chosen = parser.parse_args().group or list(groups)

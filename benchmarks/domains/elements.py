@@ -50,6 +50,11 @@ def from_gmsh(path: Path, dimension: int) -> ng.Mesh:
             kind = list(kinds)[own - 1]
             cells = source.cells_dict[kind][source.cell_data_dict["gmsh:physical"][kind] == tag]
             mesh.AddElements(own, mesh.AddRegion(name, dim=int(own)), cells.astype(np.int32))
+    if dimension == 3:  # the file lists only the named faces, and a flux needs the others too
+        faces = source.cells_dict["tetra"][:, [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]].reshape(-1, 3)
+        listed = np.sort(np.r_[faces, source.cells_dict["triangle"]], 1)
+        _, first, counts = np.unique(listed, axis=0, return_index=True, return_counts=True)
+        mesh.AddElements(2, mesh.AddRegion("rest", dim=2), faces[first[counts == 1]].astype(np.int32))
     return ng.Mesh(mesh)
 
 
@@ -172,7 +177,16 @@ def annulus(data: Path) -> Solutions:
     return scalar(mesh, "inter|exter", mesh.BoundaryCF({"inter": 1.0}, default=0.0))
 
 
+def _conduction(mesh: ng.Mesh, held: str) -> Solutions:
+    gradient = ng.CF(tuple(p.part_gradient(x, y, z, ng)))
+    return scalar(mesh, held, p.part_temperature(x, y, z, ng), source=1.0, flux=gradient)
+
+
 def beams(data: Path) -> Solutions:
+    return _conduction(from_gmsh(data / "beams.msh", 3), "fixed")
+
+
+def insulated_beams(data: Path) -> Solutions:
     return scalar(from_gmsh(data / "beams.msh", 3), "fixed", 0.0, source=1.0)
 
 
@@ -184,5 +198,4 @@ def machined_part(data: Path) -> Solutions:
     for number, height in top.items():
         source.FaceDescriptor(number).bc = number
         source.SetBCName(number - 1, "base" if height < 1e-6 else "rest")
-    gradient = ng.CF(tuple(p.part_gradient(x, y, z, ng)))
-    return scalar(ng.Mesh(source), "base", p.part_temperature(x, y, z, ng), source=1.0, flux=gradient)
+    return _conduction(ng.Mesh(source), "base")

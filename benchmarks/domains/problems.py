@@ -252,7 +252,7 @@ def annulus(data: Path) -> Problem:
     return Problem([harmonic(mesh), *walls], 2e-3, scattered(mesh))
 
 
-def beams(data: Path) -> Problem:
+def insulated_beams(data: Path) -> Problem:
     """A frame that is heated throughout, and cooled only where it is fixed."""
     mesh = pde.Mesh.read(data / "beams.msh")
     conditions = [
@@ -263,18 +263,26 @@ def beams(data: Path) -> Problem:
     return Problem(conditions, 1e-2, scattered(mesh))
 
 
-def machined_part(data: Path) -> Problem:
-    """`featuretype.stl`, with its temperature given on the base and its heat flux everywhere else."""
-    mesh = pde.Mesh.read(data / "featuretype.stl")
-    base = mesh.boundary(lambda x: x[:, 2] < 1e-6)
+def _conduction(mesh: pde.Mesh, held: Any) -> Problem:
+    """With the temperature given on one part, and the heat flux everywhere else."""
 
     def flux(u, x, normal):
         return sum(normal[:, i] * (u.d(i) - slope) for i, slope in enumerate(at(part_gradient)(x)))
 
     equation = pde.Interior(mesh, lambda u, x: u.laplacian() + 1)
-    walls = pde.Dirichlet(base, at(part_temperature)), pde.Boundary(mesh.boundary() - base, flux)
+    walls = pde.Dirichlet(held, at(part_temperature)), pde.Boundary(mesh.boundary() - held, flux)
     return with_closed_form(mesh, part_temperature, 1e-2, equation, *walls)
 
 
+def beams(data: Path) -> Problem:
+    mesh = pde.Mesh.read(data / "beams.msh")
+    return _conduction(mesh, mesh.boundary("fixed"))
+
+
+def machined_part(data: Path) -> Problem:
+    mesh = pde.Mesh.read(data / "featuretype.stl")
+    return _conduction(mesh, mesh.boundary(lambda x: x[:, 2] < 1e-6))
+
+
 ON_SHAPES = [l_shape, slit, change_of_condition, front, layer, inclusion, cantilever, step]
-ON_PUBLIC_DATA = [l_shape_loaded, annulus, beams, machined_part]
+ON_PUBLIC_DATA = [l_shape_loaded, annulus, beams, insulated_beams, machined_part]
