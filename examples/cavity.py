@@ -6,11 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
-import gpytorch_kolesky as gk
 from gpytorch_kolesky import pde
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=81, help="points along a side")
+parser.add_argument("--size", type=int, help="points along a side; by default the solver places them")
 parser.add_argument("--reference", help="ref/lid_driven_a8.dat from github.com/i207M/PINNacle (Hao et al.)")
 options = parser.parse_args()
 
@@ -23,16 +22,20 @@ def navier_stokes(u, v, p, x):
     ]
 
 
-points = pde.Box([0, 0], [1, 1]).grid(1 / (options.size - 1))
-kernel = gk.MaternKernel(nu=3.5).initialize(lengthscale=0.3)
+inside = pde.Box([0, 0], [1, 1])
+walls = inside.boundary()
+if options.size:
+    points = inside.grid(1 / (options.size - 1))
+    inside, walls = points.interior, points.boundary
 flow = pde.solve(
     [
-        pde.Interior(points.interior, navier_stokes),
-        pde.Dirichlet(points.boundary, lambda x: 8 * x[:, 0] * (1 - x[:, 0]) * (x[:, 1] == 1), field="u"),
-        pde.Dirichlet(points.boundary, 0.0, field="v"),
+        pde.Interior(inside, navier_stokes),
+        pde.Dirichlet(walls, lambda x: 8 * x[:, 0] * (1 - x[:, 0]) * (x[:, 1] == 1), field="u"),
+        pde.Dirichlet(walls, 0.0, field="v"),
         pde.Dirichlet([[0.0, 0.0]], 0.0, field="p"),
     ],
-    kernel={"u": kernel, "v": kernel, "p": kernel},
+    kernel={"u": None, "v": None, "p": None},
+    accuracy=1e-2,
 )
 print(flow.report)
 

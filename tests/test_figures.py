@@ -66,7 +66,7 @@ def test_monge_ampere_converges_with_the_papers_kernel():
 
 
 def test_a_long_smooth_kernel_raises_no_false_alarm():
-    """The defects are rough and their effect is tiny, so a loose solve for it overstates it a thousandfold."""
+    """The defects are rough and their effect is tiny, so a loose solve overstates it a thousandfold."""
     solution = equations.elliptic(41, 5.5, 1.0)()
     assert solution.report.error < 30 * error_of(solution, equations.elliptic_truth)
 

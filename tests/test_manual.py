@@ -56,9 +56,8 @@ def test_darcy(run):
     assert results["a_error"] < 0.25
 
 
-@pytest.mark.slow
 def test_cavity(run, data):
-    assert run("cavity", "--reference", data / "lid_driven_a8.dat")["error"] < 0.01
+    assert run("cavity", "--reference", data / "lid_driven_a8.dat")["error"] < 0.005
 
 
 def test_engine(run, data):
