@@ -52,14 +52,13 @@ def ours(train, test):
 
 
 def gpboost(train, test, iterations=None):
-    """Its Vecchia approximation with 30 neighbours, from our start. From its own, it fails on kin40k."""
+    """Its Vecchia approximation with 30 neighbours, and its defaults otherwise."""
     from gpboost import GPModel
 
     start = time.process_time()
     model = GPModel(gp_coords=train[:, :-1].numpy(), cov_function="matern_ard", cov_fct_shape=1.5, **VECCHIA)
-    dim = train.shape[1] - 1
-    params = {"init_cov_pars": np.array([0.1, 1.0, *dim * [dim**0.5]])}
-    model.fit(train[:, -1].numpy(), params=params | ({"maxit": iterations} if iterations else {}))
+    # It reads the targets through a pointer, whatever their strides.
+    model.fit(train[:, -1].contiguous().numpy(), params={"maxit": iterations} if iterations else None)
     middle = time.process_time()
     mean = model.predict(gp_coords_pred=test[:, :-1].numpy(), predict_var=True)["mu"]
     return rms(torch.tensor(mean) - test[:, -1]), middle - start, time.process_time() - middle
