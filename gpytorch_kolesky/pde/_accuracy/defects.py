@@ -62,31 +62,28 @@ class _Probed:
             for field, operators in self._operators.items()
         }
 
-    def read(self, latents: Tensor) -> dict[int, Tensor]:
-        """By field, its operators at the probes, (probes, operators, k)."""
-        return {field: evaluate(latents) for field, evaluate in self._evaluators.items()}
-
-    def __call__(self, system: System, read: dict[int, Tensor], column: int) -> tuple[ndarray, ndarray]:
+    def __call__(self, system: System, latents: Tensor) -> tuple[ndarray, ndarray]:
         """Around each point, (outputs, n): the mean and the root mean square; NaN where they are not known.
 
-        `read` has z in that column, and in a time step its known part in the next.
+        The columns of `latents` are z and, in a time step, its known part.
         """
+        read = {field: evaluate(latents) for field, evaluate in self._evaluators.items()}
         block, terms, stars = system.blocks[self.number], system.terms[self.number], self._probes.x.shape[:2]
 
         def term(field: int, operator: D) -> Tensor:
             return read[field][:, self._operators[field].index(operator)]
 
         original = block if block.copy_of is None else system.blocks[block.copy_of[0]]
-        values = torch.stack([term(*each)[:, column] for each in terms])
+        values = torch.stack([term(*each)[:, 0] for each in terms])
         moved = [move(original) for move in self._moves]
-        values = torch.nn.functional.pad(values[None], (0, len(moved[0].x) - values.shape[1]), "replicate")[0]
+        values = torch.cat([values, values[:, -1:].expand(-1, len(moved[0].x) - values.shape[1])], 1)
         found = torch.stack([each(len(system.space.fields), terms, values) for each in moved])[
             ..., : math.prod(stars)
         ]
         is_sound = (found.isfinite() & (found == found[0])).all(0)
         residuals = torch.where(is_sound, found[0], torch.nan)
         if system.known is not None and block.evolves:
-            residuals = residuals - torch.stack([term(field, D())[:, column + 1] for field in block.evolves])
+            residuals = residuals - torch.stack([term(field, D())[:, 1] for field in block.evolves])
         by_star, spreading = residuals.unflatten(1, stars).numpy(), self._probes.spreading
         unprobed = np.where(np.diff(spreading.indptr) == 0, np.nan, 0.0)
         mean = np.full(stars[1], 1 / stars[1])
@@ -117,19 +114,14 @@ class DefectMeter:
             if placed is not None:
                 self._probed.append(_Probed(system, number, *placed, is_reused))
 
-    def __call__(self, *results: Result) -> list[Defects]:
-        """Several cost little more than one."""
-        columns = [part for each in results for part in (each.latent, each.system.known) if part is not None]
-        read = [probed.read(torch.cat(columns, 1).detach()) for probed in self._probed]
-        return [self._of(each, read, i * len(columns) // len(results)) for i, each in enumerate(results)]
-
-    def _of(self, result: Result, read: list[dict[int, Tensor]], column: int) -> Defects:
+    def __call__(self, result: Result) -> Defects:
         system = result.system
+        latents = torch.cat([part for part in (result.latent, system.known) if part is not None], 1).detach()
         means, sizes = np.full((2, system.starts[-1]), np.nan)
         share = _ON_A_LINE if system.space.points.shape[1] == 1 else _MEAN_OVER_PEAK
-        for probed, values in zip(self._probed, read, strict=True):
+        for probed in self._probed:
             own = slice(*system.starts[probed.number : probed.number + 2])
-            means[own], sizes[own] = (share * each.ravel() for each in probed(system, values, column))
+            means[own], sizes[own] = (share * each.ravel() for each in probed(system, latents))
         # What the solve left unmet, which under far too long a kernel is more than the tolerance suggests.
         is_exact = system.by_residual(
             [block.noise is None and block.pairs is None for block in system.blocks]

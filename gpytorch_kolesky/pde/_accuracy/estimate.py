@@ -64,7 +64,7 @@ def estimate_error(result: Result) -> tuple[Estimate, Defects]:
     """Of a steady solve. Noise counts only toward a constant's error: a field's variance tells of it."""
     space, linear = result.system.space, result.linear
     effort = _EFFORT * min(1.0, math.sqrt(_MANY / len(space.points)))
-    (defects,) = DefectMeter(result, effort, is_reused=False)(result)
+    defects = DefectMeter(result, effort, is_reused=False)(result)
     rhs = linear.of_equations(defects.means)
     is_constant = np.array([field.is_constant for field in space.fields])
     if is_constant.any() and linear.conditioning.noise.any():

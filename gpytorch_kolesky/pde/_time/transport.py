@@ -3,6 +3,7 @@
 So errors decay where the equation damps them, and add up where it does not, as a wave's phase does.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ _WHOLE, _STEPS, _LAST_STEP = range(3)
 _SPLIT = 0.2  # of the limit: from here on the steps' part is carried too, so that a warning knows its cause
 _STEP_SAFETY = 1.3  # the local error is exact only for short steps
 _EFFORT = 0.1  # the share of the points that get probes, for each step of the run
+_STEADY = 0.3  # of the defects' size: if a step changes it less, its last stage's stand for both
 _UNIFORM = 1e-3  # of its mean's change: a field that varies less is uniform, and is measured by that change
 _MOST_STARS = 20_000  # whose weights are kept for the whole run
 # An error is measured against the field's largest standard deviation in this last share of the run so far,
@@ -72,14 +74,18 @@ class Transport:
 
     @torch.no_grad()
     def advance(self, errors: Errors, step: Step) -> Errors:
-        last = step.stages[-1]
+        first, last = step.stages
         if isinstance(last, Solved):  # whose error in space a second run shows
             zero = torch.zeros(last.system.starts[-1], 1, dtype=torch.float64)
             return _advanced(errors, step, [Defects(zero, zero)] * len(step.stages))
         if self._meter is None:
             effort = min(_EFFORT * self._steps, _MOST_STARS / len(last.system.space.points))
             self._meter = DefectMeter(last, effort, is_reused=True)
-        defects = self._meter(*(stage for stage in step.stages if not isinstance(stage, Solved)))
+        final = self._meter(last)
+        is_steady = errors.defects is not None and math.isclose(
+            errors.defects.sizes.norm(), final.sizes.norm(), rel_tol=_STEADY
+        )
+        defects = [final if is_steady or isinstance(first, Solved) else self._meter(first), final]
         advanced = _advanced(errors, step, defects)
         sizes = root_mean_squares(last.system.space, advanced.latent)[:, _WHOLE]
         if (
