@@ -55,12 +55,9 @@ class ExactSystem:
     """
 
     def __init__(self, problem: Problem, plan: Callable[[], Plan], options: ExactOptions) -> None:
-        self.problem, self._plan, self._options, size = (
-            problem,
-            functools.cache(plan),
-            options,
-            len(problem.rows),
-        )
+        self.problem, self._options, size = problem, options, len(problem.rows)
+        self._plan = functools.cache(plan)
+        self._pattern: Pattern | None = None  # the plan's, once it is made
         self.has_grad, self._costs = problem.has_grad, Costs(problem.covariance)
         self._rank = options.rank
         self._preconditioner: LowRankPlusSparse | None = None
@@ -83,10 +80,6 @@ class ExactSystem:
                 parts = self.problem.covariance, self.problem.noise, self._plan(), self._rank
                 self._preconditioner = LowRankPlusSparse(*parts)
         return self._preconditioner
-
-    @property
-    def _pattern(self) -> Pattern | None:
-        return None if self._preconditioner is None else self._plan().pattern
 
     def multiply(self, vectors: Tensor) -> Tensor:
         covariance = self.problem.covariance
@@ -140,7 +133,7 @@ class ExactSystem:
             if may_factor:
                 stronger, fewest = self._costs.dense(columns, for_gradient), 0
                 if self._preconditioner is None:
-                    stronger -= self._costs.preconditioner(now, None, for_gradient)
+                    stronger -= self._costs.preconditioner(now, self._pattern, for_gradient)
             elif options.may_raise_rank and self._preconditioner is not None and rank > 2 * now:
                 # Twice, since it shortens the iteration but does not replace it.
                 stronger, fewest = 2 * self._costs.preconditioner(rank, self._pattern, for_gradient), _SLOW
@@ -169,8 +162,12 @@ class ExactSystem:
             allowed = self._strengthen_for(columns, for_gradient)
             if self.factor is not None:
                 return self.factor
+            if self._pattern is None and self._rank is not None:
+                with torch.inference_mode(False):
+                    self._pattern = self._plan().pattern
+                continue  # where points have many rows, the blocks are far dearer than foreseen
             if self._preconditioner is None and self.preconditioner is not None:
-                continue  # now that it is made, its costs are known
+                continue  # its cost is spent now, and no longer counts
             whole = torch.cat([rhs, self._probes(probes)], 1) if probes else rhs
             precondition = within_budget(self._precondition, tolerance, allowed)
             try:

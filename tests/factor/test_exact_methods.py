@@ -52,6 +52,16 @@ def test_a_thousand_points_are_factored(kernel, made):
     assert set(made) == {"dense"}
 
 
+def test_a_preconditioner_dearer_than_a_factor_is_never_made(made):
+    x = torch.rand(130, 20)  # each neighbour brings 21 rows to a block
+    y = torch.cat([x.sin().sum(1, keepdim=True), x.cos()], 1).flatten()
+    kernel = gk.MeasurementKernel(matern(2.5, 3.0), operators := [D(), *map(D, range(20))])
+    rows = kernel.measure(x.repeat_interleave(21, 0), torch.eye(len(operators)).repeat(len(x), 1))
+    mean, _ = predict(Model(rows, y, gk.PreconditionedKernel(kernel), 1e-4), rows[:5])
+    torch.testing.assert_close(mean, y[:5], rtol=0, atol=1e-2)
+    assert made == ["dense"]
+
+
 def test_means_iterate_and_many_variances_factor(made):
     x = torch.rand(5500, 2)
     model = Model(x, torch.sin(6 * x).prod(1), gk.PreconditionedKernel(scaled(1.5)), 0.01)
