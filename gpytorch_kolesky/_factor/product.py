@@ -31,6 +31,12 @@ def kernel_matrix(left: Covariance, right: Covariance) -> Tensor:
     return _Matrix.apply(left, right, *left.tensors, *right.tensors)
 
 
+@torch.no_grad()
+def upper_triangle(rows: Covariance) -> Tensor:
+    """Cov(rows, rows), without a gradient. What lies below the diagonal is undefined."""
+    return matrix(rows, rows, upper=True) if isinstance(rows, RadialCovariance) else kernel_matrix(rows, rows)
+
+
 def kernel_matrix_grad(left: Any, right: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     """From a gradient by Cov(left, right) to those by `left.tensors`, and then by `right.tensors`."""
     if isinstance(left, RadialCovariance):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._factor.covariance import Covariance
-from .._factor.product import kernel_matrix, kernel_matrix_grad
+from .._factor.product import kernel_matrix, kernel_matrix_grad, upper_triangle
 from .._gradients import first_order_only
 from .definite import dense_cholesky
 
@@ -28,8 +28,12 @@ class DenseFactor:
     def __init__(self, covariance: Covariance, noise: Tensor, matrix: Tensor | None = None) -> None:
         """`matrix` is A, if the caller has it. It is overwritten."""
         self._covariance, self._noise = covariance, noise
+        if matrix is None:
+            matrix = upper_triangle(covariance)
+            matrix.diagonal().add_(noise.detach())
         # Transposed, it is in LAPACK's order and needs no copy.
-        self._root = (noisy_matrix(covariance, noise) if matrix is None else matrix).T
+        self._root = matrix.T
+        del matrix
         failure = torch.zeros((), dtype=torch.int32, device=noise.device)
         torch.linalg.cholesky_ex(self._root, out=(self._root, failure))
         if failure or not self._root.diagonal().isfinite().all():

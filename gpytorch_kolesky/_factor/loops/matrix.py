@@ -27,11 +27,12 @@ def _new_tile(program: Program, features: ndarray) -> tuple[Work, ndarray]:
     return new_work(program, features.shape[1], _WIDTH), scratch(_HEIGHT, _WIDTH)
 
 
-def matrix(left: Compiled, right: Compiled) -> Tensor:
+def matrix(left: Compiled, right: Compiled, upper: bool = False) -> Tensor:
+    """With `upper`, what lies below the diagonal is undefined."""
     program, a, b = left.program, as_array(left.features), as_array(right.features)
     rows, out = np.arange(max(len(a), len(b))), np.empty((len(a), len(b)))
     in_parallel(
-        lambda start, stop, state: _fill_tiles(program, start, stop, a, b, rows, out, *state),
+        lambda start, stop, state: _fill_tiles(program, start, stop, a, b, rows, upper, out, *state),
         _tile_costs(a, b),
         functools.partial(_new_tile, program, a),
     )
@@ -68,12 +69,15 @@ def _fill_tiles(
     left: ndarray,
     right: ndarray,
     rows: ndarray,
+    upper: bool,
     out: ndarray,
     work: Work,
     tile: ndarray,
 ) -> None:
     for number in range(start, stop):
         top, first, height, width = _bounds(number, len(left), len(right))
+        if upper and first + width <= top:
+            continue
         gather_panel(right, rows[first:], width, work.panel)
         fill_block(program, left, rows[top:], height, width, np.bool_(False), work, tile)
         for i in range(height):
