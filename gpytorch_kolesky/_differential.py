@@ -110,8 +110,14 @@ def as_operators(operators: Iterable[D]) -> tuple[D, ...]:
 def expand(operators: Sequence[D]) -> tuple[tuple[Partial, ...], np.ndarray]:
     """The partials that the operators use, lowest order first, and a row of weights per operator."""
     partials = sorted({partial for operator in operators for partial in operator._terms} or {()}, key=_rank)
-    weights = [[operator._terms.get(partial, 0.0) for partial in partials] for operator in operators]
-    return tuple(partials), np.array(weights)
+    places, weights = (
+        {partial: i for i, partial in enumerate(partials)},
+        np.zeros((len(operators), len(partials))),
+    )
+    for row, operator in enumerate(operators):
+        for partial, weight in operator._terms.items():
+            weights[row, places[partial]] = weight
+    return tuple(partials), weights
 
 
 def require_axes(partials: Iterable[Partial], dim: int) -> None:
