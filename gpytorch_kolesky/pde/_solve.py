@@ -54,7 +54,8 @@ def solve(
 ) -> Solution:
     """Find the most likely function, under a Gaussian process, that meets the conditions at their points.
 
-    The solution is differentiable in every tensor that the residuals, values and observations use.
+    An elliptic problem on domains is solved by local kriging instead, on points that crowd where it is
+    singular. The solution is differentiable in every tensor that the residuals, values and observations use.
 
     Args:
         conditions: the equation, as `Interior`, and any boundary conditions and observations; on points, or

@@ -126,7 +126,7 @@ def _is_new_point(term: TermPlan, row: Row, evaluated: int) -> bool:
 
 @inner
 def _has_weight(term: TermPlan, row: Row) -> bool:
-    """A term under a window has none in most rows."""
+    """A term has none in a row that differentiates along an axis that it lacks."""
     feature = term.weights
     while feature < term.end and feature_of(row, feature) == 0.0:
         feature += 1

@@ -87,7 +87,7 @@ class Earlier(NamedTuple):
     """What similar systems on the same points, as at earlier time steps, lend to a solve.
 
     Attributes:
-        result: the last one's, for its scales and its preconditioner.
+        result: the last one's, for its scales and its preconditioner; or, on stencils, for its LU.
         weights: (residuals, k), those of the last few. Over smooth steps they span the next.
         sizes: each field's largest so far, which its scale must allow for although it is now smaller.
     """

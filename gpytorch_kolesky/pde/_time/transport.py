@@ -75,7 +75,7 @@ class Transport:
     @torch.no_grad()
     def advance(self, errors: Errors, step: Step) -> Errors:
         first, last = step.stages
-        if isinstance(last, Solved):  # whose error in space a second run shows
+        if isinstance(first, Solved) or isinstance(last, Solved):  # whose error in space a second run shows
             zero = torch.zeros(last.system.starts[-1], 1, dtype=torch.float64)
             return _advanced(errors, step, [Defects(zero, zero)] * len(step.stages))
         if self._meter is None:
@@ -85,7 +85,7 @@ class Transport:
         is_steady = errors.defects is not None and math.isclose(
             errors.defects.sizes.norm(), final.sizes.norm(), rel_tol=_STEADY
         )
-        defects = [final if is_steady or isinstance(first, Solved) else self._meter(first), final]
+        defects = [final if is_steady else self._meter(first), final]
         advanced = _advanced(errors, step, defects)
         sizes = root_mean_squares(last.system.space, advanced.latent)[:, _WHOLE]
         if (
