@@ -14,6 +14,7 @@ from gpytorch_kolesky.pde._direct.dissection import SparseLU
 from gpytorch_kolesky.pde._stencils.screens import Screens
 from gpytorch_kolesky.pde._stencils.splines import Spline
 from gpytorch_kolesky.pde._stencils.stencils import Stencils
+from gpytorch_kolesky.pde._stencils.tetrahedra import Tetrahedra
 
 SEEDS, DIMENSIONS = st.integers(0, 2**16), st.integers(1, 3)
 
@@ -120,3 +121,22 @@ def test_a_derivative_beyond_the_degree_is_refused():
     stencils = jittered(np.random.default_rng(0), 1, slopes=0)
     with pytest.raises(ValueError, match="up to order 3"):
         stencils.evaluate(torch.zeros(1, 1), [(0,) * 4], torch.zeros(20, 1))
+
+
+@given(SEEDS, st.sampled_from([0.0, 0.3]))
+@settings(max_examples=10)
+def test_cells_fill_a_cube_and_obey_the_divergence_theorem(seed, shake):
+    rng, x = np.random.default_rng(seed), np.array(list(itertools.product(range(5), repeat=3)), float)
+    is_inner = ((x > 0) & (x < 4)).all(1)
+    x[is_inner] += shake * rng.uniform(-1, 1, (is_inner.sum(), 3))
+    none = Screens(x[:0], x[:0], np.zeros(0))
+    cells = Tetrahedra.between(x, np.ones(len(x)), lambda at: np.ones(len(at), bool), none)
+    volumes, slopes = cells.volumes(), rng.normal(size=(3, 3))
+    assert volumes.sum() == pytest.approx(64)
+    outflows = sum(own @ flux for own, flux in zip(cells.outflows(), (x @ slopes + 1).T, strict=True))
+    np.testing.assert_allclose(outflows, np.trace(slopes) * volumes, atol=1e-10)
+    a, b, areas = cells.walls()
+    closure = [np.bincount(a, own, len(x)) - np.bincount(b, own, len(x)) for own in areas.T]
+    np.testing.assert_allclose(np.array(closure)[:, is_inner], 0, atol=1e-12)
+    faces, thirds = cells.surface()
+    assert np.einsum("fkd,fd->", x[faces], thirds) == pytest.approx(3 * 64)

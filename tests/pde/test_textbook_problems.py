@@ -39,6 +39,25 @@ def navier_stokes(viscosity):
     return residuals
 
 
+@pytest.mark.parametrize(
+    ("angle", "unit"),
+    [(0.0, 1.0), pytest.param(0.4, 1e-3, marks=pytest.mark.slow)],
+    ids=["upright", "turned"],
+)
+def test_no_flux_leaks_along_a_solids_inward_edge(angle, unit):
+    """The bend of the next test, as a prism."""
+    trimesh = pytest.importorskip("trimesh")
+    corners = [[0, 0], [4, 0], [4, 1], [1, 1], [1, 4], [0, 4]]
+    prism = trimesh.creation.extrude_triangulation(corners, [[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 5]], 1.0)
+    turn = torch.tensor(trimesh.transformations.rotation_matrix(angle, [1, 2, 3])[:3, :3])
+    bend = pde.Mesh(unit * torch.tensor(prism.vertices) @ turn.T, prism.faces)
+    inlet, outlet = (bend.boundary(lambda x, i=i: (x @ turn)[:, i] > (4 - 1e-7) * unit) for i in (0, 1))
+    walls = pde.Neumann(bend.boundary() - inlet - outlet, value=0.0)
+    conditions = [laplace(bend), pde.Neumann(inlet, value=1 / unit), pde.Dirichlet(outlet, 0.0), walls]
+    found = pde.solve(conditions, accuracy=2e-2)(unit * torch.tensor([[3.5, 0.5, 0.3]]) @ turn.T).item()
+    assert found == pytest.approx(6.5 - 2 * math.log(2) / math.pi, rel=5e-3)
+
+
 def test_no_flux_leaks_at_an_insulated_bend():
     """By conformal mapping, the corner's square has the resistance 1 − 2 ln 2 / π."""
     strip = pde.Polygon([[0, 0], [4, 0], [4, 1], [1, 1], [1, 4], [0, 4]])

@@ -22,7 +22,7 @@ _SAFETY = (1.0, 1.0, 2.0)
 _OF_ROUGHNESS = 0.007  # an equation's error, over its terms' sizes on the roughness
 # A flux is infinite at an inward corner, which so has no equation. The spacings around such a hole within
 # which the equations err more than their roughness shows, and by what factor: less along an edge, where
-# their errors partly cancel.
+# their errors partly cancel. Balances do not.
 _AROUND_A_HOLE, _AT_A_HOLE = 2.5, (1.0, 25.0, 5.0)
 _DRAWS = 8
 
@@ -101,7 +101,7 @@ def _defects(solved: Solved, unknowns: ndarray, corners: ndarray) -> ndarray:
     x = scheme.space.points[scheme.points]
     holes = corners[KDTree(x).query(corners)[0] > 0]
     is_near = KDTree(holes).query(x)[0] < _AROUND_A_HOLE * scheme.gaps
-    factors = np.where(is_near, _AT_A_HOLE[x.shape[1] - 1], 1.0)
+    factors = np.where(is_near & (not len(scheme.edges)), _AT_A_HOLE[x.shape[1] - 1], 1.0)
     return _OF_ROUGHNESS * factors * (terms @ np.abs(scheme.roughness @ unknowns))
 
 

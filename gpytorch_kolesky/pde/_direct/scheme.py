@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sparse
 from numpy import ndarray
+from scipy.spatial import KDTree
 
 from ..._differential import Partial
+from .._prior.field import Field
 from .._prior.space import FunctionSpace
-from .._stencils.splines import Spline
-from .._stencils.stencils import Stencils, Weights
-
-_TIGHT = (Spline(3, 2, 5), Spline(3, 2, 13), Spline(3, 2, 19))  # by dimension
+from .._stencils.balances import with_balances
+from .._stencils.splines import TIGHT
+from .._stencils.stencils import Stencils, Weights, scaled_rows
 
 
 class NotSquare(Exception):
@@ -29,12 +30,14 @@ class Scheme:
         owners: (unknowns,), the value, at the same point, of the field whose equation that is; −1 if it is a
             boundary condition.
         pins: the residuals at given points, which fix constants that the other conditions leave free.
+        edges: (m, 3) or empty, the points of inward edges around which the flux is to be balanced.
     """
 
     space: FunctionSpace
     joins: sparse.csr_array
     owners: ndarray
     pins: ndarray
+    edges: ndarray
 
     @functools.cached_property
     def fields(self) -> ndarray:
@@ -84,7 +87,7 @@ class Scheme:
         parts, weights = [], _Weights()
         for number, own in enumerate(self.space.stencils):
             plain = replace(
-                own.of_values(self.space.value_rows(number)), spline=_TIGHT[own.points.shape[1] - 1]
+                own.of_values(self.space.value_rows(number)), spline=TIGHT[own.points.shape[1] - 1]
             )
             values = sparse.eye_array(len(own.point_of), format="csr")[own.starts[:-1]]
             parts.append(values.T @ weights.of(plain, own.points, ((),))[1] @ values)
@@ -96,15 +99,31 @@ class Scheme:
         for number, (field, stencils) in enumerate(zip(self.space.fields, self.space.stencils, strict=True)):
             own = self.space.points_of(number)
             by_partial, roughness = weights.of(stencils, self.space.points[own], field.partials)
+            by_partial = self._conserving(field, by_partial, self.space.points[own])
             at = np.searchsorted(own, field.point_of_row)
             rows = sum(
-                _scaled(factors, each[at]) for factors, each in zip(field.weights.T, by_partial, strict=True)
+                scaled_rows(factors, each[at])
+                for factors, each in zip(field.weights.T, by_partial, strict=True)
             )
             # A value that is an unknown is exactly that.
-            values = _scaled(~np.any(stencils.directions, axis=1), stencils.reading)
-            expansions.append(_scaled(values.sum(0) == 0, rows) + values.T)
+            values = scaled_rows(~np.any(stencils.directions, axis=1), stencils.reading)
+            expansions.append(scaled_rows(values.sum(0) == 0, rows) + values.T)
             roughnesses.append(values @ roughness[at])
         return sparse.block_diag(expansions, "csr"), sparse.block_diag(roughnesses, "csr")
+
+    def _conserving(
+        self, field: Field, weights: list[sparse.csr_array], x: ndarray
+    ) -> list[sparse.csr_array]:
+        """An edge matters only to the fields that have no unknowns there."""
+        stencils, domain = field.stencils, field.domain
+        if stencils is None or domain is None or not len(self.edges) or max(map(len, field.partials)) != 2:
+            return weights
+
+        def contains(points: ndarray) -> ndarray:
+            return domain.contains(points).numpy()
+
+        holes = self.edges[(KDTree(stencils.points).query(self.edges)[0] > 0) & contains(self.edges)]
+        return with_balances(stencils, holes, contains, field.partials, weights, x) if len(holes) else weights
 
 
 class _Weights:
@@ -119,7 +138,3 @@ class _Weights:
                 return found
         self._known.append((stencils, x, partials, stencils.weights(x, partials)))
         return self._known[-1][-1]
-
-
-def _scaled(factors: ndarray, rows: sparse.csr_array) -> sparse.csr_array:
-    return sparse.diags_array(factors.astype(float)) @ rows

@@ -55,7 +55,7 @@ class _Rows(NamedTuple):
 
 
 def squared(
-    system: System, latent: Any, places: Sequence[Any], domains: Sequence[Domain | None]
+    system: System, latent: Any, places: Sequence[Any], domains: Sequence[Domain | None], balanced: ndarray
 ) -> tuple[System, Scheme]:
     """`system` has copies of the equation on the boundary, which read the gradients. `places` are by
     condition, with None for given points, and `domains` by field."""
@@ -82,7 +82,9 @@ def squared(
         for f, field in enumerate(space.fields)
     )
     system = replace(system, space=replace(space, fields=fields))
-    return system, _matched(system, _Rows(*(each[is_kept] for each in rows)), np.flatnonzero(is_pin))
+    return system, _matched(
+        system, _Rows(*(each[is_kept] for each in rows)), np.flatnonzero(is_pin), balanced
+    )
 
 
 def _independent(
@@ -186,9 +188,9 @@ def _reader(system: System, term: Term) -> sparse.csr_array:
     return sparse.csr_array(entries, (len(system.space.points), len(is_wanted))) @ system.reader
 
 
-def _matched(system: System, rows: _Rows, pins: ndarray) -> Scheme:
+def _matched(system: System, rows: _Rows, pins: ndarray, balanced: ndarray) -> Scheme:
     """Each row with an unknown at its point: its own field's value, if that is not taken."""
-    unmatched = Scheme(system.space, sparse.csr_array((0, 0)), rows.owner, pins)
+    unmatched = Scheme(system.space, sparse.csr_array((0, 0)), rows.owner, pins, balanced)
     points, count = unmatched.points, len(rows.point)
     value_at = np.full((len(system.space.fields), len(system.space.points)), -1)
     values = np.flatnonzero(unmatched.is_value)
@@ -202,4 +204,4 @@ def _matched(system: System, rows: _Rows, pins: ndarray) -> Scheme:
     is_pair = rows.partner >= 0
     places = np.r_[unknown, unknown[is_pair]], np.r_[rows.residual, rows.partner[is_pair]]
     joins = sparse.csr_array((np.ones(len(places[0])), places), (count, system.starts[-1]))
-    return Scheme(system.space, joins, owned[np.argsort(unknown)], pins)
+    return replace(unmatched, joins=joins, owners=owned[np.argsort(unknown)])

@@ -23,6 +23,7 @@ from .placement import Placer
 MOST_GRADED, MOST_EVEN = (20_000, 120_000, 60_000), (20_000, 60_000, 40_000)
 _FINER = (2.0, 1.4, 1.3)  # by dimension: the coarser spacing of a pair of solves, over the finer
 _GRADED = 0.2  # of the base spacing: a corner that needs less is singular
+_BRISK = 2.0  # the fall of the error in a round, where the solution is smooth
 _FIRST_EVEN = 0.15  # of the budget: the most that narrow data may ask of the first even points
 _AIM_ON_A_LINE = 0.2  # of the accuracy: there errors may cancel, and points cost nothing
 _log = logging.getLogger("gpytorch_kolesky")
@@ -64,7 +65,7 @@ def to_accuracy(
     try:
         if any(kernel is not None for kernel in unknowns.kernels):
             raise NotSquare("it has a kernel of your own, or a Constant")
-        pairs = _Pairs(placer, solvers)
+        pairs = _Pairs(placer, solvers, accuracy)
         best, remedy = refine(first, pairs.attempt, accuracy, MOST_GRADED[placer.dim - 1] // fields, rounds)
         return Refined(best.payload[0], best.estimate, best.payload[1], remedy)
     except NotSquare as cause:
@@ -93,25 +94,39 @@ def to_accuracy(
 
 
 class _Pairs(Generic[Payload]):
-    """Solves on a grading, and on one that is finer everywhere. Their difference shows the error."""
+    """Solves on a grading, and on one that is finer everywhere. Their difference shows the error.
 
-    def __init__(self, placer: Placer, solvers: Solvers[Payload]) -> None:
-        self._placer, self._solvers = placer, solvers
+    Along a solid's inward edges, stencils are the more exact if the solution is smooth there, and balances
+    if it is not. So balances are tried whenever stencils gain little, and kept once they do better.
+    """
+
+    def __init__(self, placer: Placer, solvers: Solvers[Payload], accuracy: float) -> None:
+        self._placer, self._solvers, self._accuracy = placer, solvers, accuracy
+        self._has_holes, self._is_balanced, self._last_error = False, False, 0.0
         self._last: Payload | None = None
         self._beside_corners = 0.0
 
     def attempt(self, grading: Grading) -> Attempt[tuple[Payload, list[Compared]]]:
+        found = self._pair(grading, self._is_balanced)
+        is_slow = found.estimate.error > max(self._accuracy, self._last_error / _BRISK)
+        if is_slow and self._has_holes and self._placer.dim == 3 and not self._is_balanced:
+            other = self._pair(grading, True)
+            if other.estimate.error < found.estimate.error:
+                found, self._is_balanced = other, True
+        self._last_error = found.estimate.error
+        return found
+
+    def _pair(self, grading: Grading, is_balanced: bool) -> Attempt[tuple[Payload, list[Compared]]]:
         self._beside_corners = self._beside_corners or grading.base / 2
-        _, coarse, corners = self._solved(grading)
+        _, coarse, corners = self._solved(grading, is_balanced)
         finer = grading.scaled(1 / _FINER[self._placer.dim - 1])
-        if (
-            self._placer.dim == 2
-        ):  # A singular corner's error falls slowly, so the two must differ more there.
+        # A singular corner's error falls slowly, so the two must differ more there.
+        if self._placer.dim == 2:
             sizes = finer.sizes_at(corners)
             finer = finer.with_seeds(
                 corners[sizes < _GRADED * finer.base], sizes[sizes < _GRADED * finer.base] / 2
             )
-        payload, fine, corners = self._solved(finer)
+        payload, fine, corners = self._solved(finer, is_balanced)
         errors = [
             compared(a, b.solved, corners, self._beside_corners) for a, b in zip(fine, coarse, strict=True)
         ]
@@ -123,9 +138,11 @@ class _Pairs(Generic[Payload]):
             lambda gain, growth: refined(grading, x, np.asarray(indicators), corners, gain, growth),
         )
 
-    def _solved(self, grading: Grading) -> tuple[Payload, list[Judged], ndarray]:
+    def _solved(self, grading: Grading, is_balanced: bool) -> tuple[Payload, list[Judged], ndarray]:
         placer, placed = self._placer, self._placer.placed(grading)
+        self._has_holes = bool(placed.holes)
+        refinement = placer.refinement(grading, placed.holes if is_balanced else ())
         self._last, states = self._solvers.on_stencils(
-            lambda own: placer.on_points(own, placed), placer.refinement(grading), self._last
+            lambda own: placer.on_points(own, placed), refinement, self._last
         )
         return self._last, states, placed.corners

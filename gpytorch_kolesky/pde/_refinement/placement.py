@@ -1,6 +1,6 @@
 """From conditions on domains and parts to conditions on points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,12 +32,14 @@ class Placed(NamedTuple):
     nodes: by condition, its points, or None if the user gave them.
     corners: (m, d), where faces meet or conditions change.
     inward: those of them that point into a domain.
+    holes: those of these that a condition leaves out.
     size: the number of points.
     """
 
     nodes: list[Nodes | None]
     corners: ndarray
     inward: set[tuple]
+    holes: set[tuple]
     size: int
 
 
@@ -110,7 +112,10 @@ class Placer:
             None if place is None else found[place] if holds else without(found[place], inward)
             for place, holds in zip(self.places, self._holds, strict=True)
         ]
-        return Placed(nodes, corners, inward, count)
+        free = [
+            found[place] for place, holds in zip(self.places, self._holds, strict=True) if place and not holds
+        ]
+        return Placed(nodes, corners, inward, inward & corners_of(free), count)
 
     def scan(self, grading: Grading) -> list[Nodes | None]:
         """By condition, points far denser than the solver's, for a look at its data."""
@@ -119,8 +124,9 @@ class Placer:
         found = dict(zip(self._listed, self._layout.place(step), strict=True)) if self.dim < 3 else {}
         return [None if place is None else found.get(place) for place in self.places]
 
-    def refinement(self, grading: Grading) -> Refinement:
-        return Refinement(grading.base, self.places, self._domains_of, self._require_covered)
+    def refinement(self, grading: Grading, balanced: Iterable[tuple] = ()) -> Refinement:
+        edges = np.array(sorted(balanced)).reshape(-1, self.dim)
+        return Refinement(grading.base, self.places, self._domains_of, self._require_covered, edges)
 
     def on_points(self, conditions: Sequence[Condition], placed: Placed) -> list[Condition]:
         if [condition._place is None for condition in conditions] != [own is None for own in placed.nodes]:

@@ -46,12 +46,14 @@ class Refinement(NamedTuple):
         places: by condition, its domain or part; None for given points.
         domains: of a system's fields.
         check: raises if a system's conditions do not suit their places.
+        balanced: (m, 3) or empty, the points of inward edges around which stencils give way to balances.
     """
 
     spacing: float
     places: Sequence[Domain | Part | None]
     domains: Callable[[System], list[Domain | None]]
     check: Callable[[System], None]
+    balanced: ndarray
 
 
 def operator_sizes(system: System, evaluation: Evaluation) -> list[ndarray]:

@@ -60,4 +60,4 @@ def stencilled(
             terms[number] = tuple(dict.fromkeys([*terms[number], *slopes]))
     system = extended(replace(system, terms=tuple(terms)), unknowns, copies)
     latent = guess(system)
-    return *squared(system, latent, places, domains), latent
+    return *squared(system, latent, places, domains, refinement.balanced), latent

@@ -7,6 +7,7 @@ from numpy import ndarray
 from scipy.spatial import KDTree
 
 _OPPOSED = 0.5  # the cosine between two normals, below which a gap or a notch lies between, and no mere curve
+_SLOT = -0.5  # that cosine, between the sides of a slot
 _SEARCHED = (2, 40, 64)  # points of the boundary, by dimension, that reach as far as a patch does
 _ON_FACE = 1e-9  # of a disc's radius
 _AT_ONCE = 2**20  # pairs of a segment and a disc
@@ -20,13 +21,19 @@ class Screens(NamedTuple):
     radius: ndarray
 
     @classmethod
-    def of_boundary(cls, x: ndarray, normal: ndarray, radius: ndarray) -> "Screens":
+    def of_boundary(
+        cls, x: ndarray, normal: ndarray, radius: ndarray, opposed: float = _OPPOSED
+    ) -> "Screens":
         """Of discs that cover a whole boundary, those that face another."""
         near = _nearest(x, x)
-        is_opposed = np.einsum("md,mkd->mk", normal, normal[near]) < _OPPOSED
+        is_opposed = np.einsum("md,mkd->mk", normal, normal[near]) < opposed
         is_ahead = np.einsum("md,mkd->mk", normal, x[near] - x[:, None]) > _ON_FACE * radius[:, None]
         kept = (is_opposed & is_ahead).any(1)
         return cls(x[kept], normal[kept], radius[kept])
+
+    def of_slots(self) -> "Screens":
+        """Without those that only flank a notch."""
+        return self.of_boundary(self.x, self.normal, self.radius, _SLOT) if len(self.x) else self
 
     def hide(self, origins: ndarray, targets: ndarray) -> ndarray:
         """(n, k): whether a gap lies between each of the origins, (n, d), and its targets, (n, k, d)."""

@@ -28,6 +28,9 @@ class Spline(NamedTuple):
     size: int
 
 
+TIGHT = (Spline(3, 2, 5), Spline(3, 2, 13), Spline(3, 2, 19))  # by dimension: the least for quadratics
+
+
 class Patches(NamedTuple):
     """b patches of up to k unknowns, each in a ball of radius 1 around its centre.
 

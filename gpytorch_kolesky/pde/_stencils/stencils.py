@@ -189,3 +189,7 @@ class Stencils:
             )
             scales = np.where(is_slope, radii[members, None], 1.0) * is_real
             yield _Group(members, unknowns, radii[members], scales, kind, distinct)
+
+
+def scaled_rows(factors: ndarray, rows: sparse.csr_array) -> sparse.csr_array:
+    return sparse.diags_array(factors.astype(float)) @ rows
