@@ -51,6 +51,5 @@ class Merged:
         if self.repeats is None:
             return 0.0, 0.0
         scatter = vectors - self.means(vectors)[self._sets]
-        return (self._precisions * scatter.square()).sum(
-            0
-        ), -self._precisions.log().sum() - self.noise.log().sum()
+        quadratic = (self._precisions * scatter.square()).sum(0)
+        return quadratic, -self._precisions.log().sum() - self.noise.log().sum()

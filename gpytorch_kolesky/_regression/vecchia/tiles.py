@@ -62,14 +62,10 @@ class Tiles:
         cells = nearest(data.tree, query.points[near], 1, ranks=data.ranks, before=centres)[0][:, 0]
         counts = np.unique(cells, return_counts=True)[1]
         splits = -(-counts // max(1, _WIDEST // query.outputs))
-        part_of, whole, split = (
-            ranges(0 * splits, splits),
-            np.repeat(counts, splits),
-            np.repeat(splits, splits),
-        )
-        return near[np.argsort(cells, kind="stable")], (
-            part_of + 1
-        ) * whole // split - part_of * whole // split
+        part_of = ranges(0 * splits, splits)
+        whole, split = np.repeat(counts, splits), np.repeat(splits, splits)
+        sizes = (part_of + 1) * whole // split - part_of * whole // split
+        return near[np.argsort(cells, kind="stable")], sizes
 
     @torch.no_grad()
     def _excess(self, query: Query, order: ndarray, starts: ndarray, count: int) -> float:
