@@ -39,6 +39,10 @@ def _dots(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(0)
 
 
+def _unchanged(residuals: Tensor) -> Tensor:
+    return residuals
+
+
 def _started(multiply: LinearMap, rhs: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
     """The best multiple of `start`, which is never worse than zero, and its residual."""
     if start is None or not start.any():
@@ -76,13 +80,18 @@ def pcg(
     start: Tensor | None = None,
     tighten: Tighten | None = None,
     is_hasty: bool = False,
+    project: LinearMap = _unchanged,
 ) -> Iterates:
     """Solve for the columns of `rhs`, (n, k), until each residual is `tolerance` times its column.
 
     Whenever that holds, `tighten(solution, the columns' norms, the residual)` may answer with a lower
     tolerance. One that `is_hasty` stops as soon as, at its rate so far, it would pass the limit.
+
+    `project` removes what a singular preconditioner ignores. Rounding leaves some of that in the residual,
+    and the iteration would diverge once the rest had fallen as low (Gould, Hribar and Nocedal, 2001).
     """
     solution, residual = _started(multiply, rhs, start)
+    residual = project(residual)
     direction = precondition(residual).clone()
     energy = _dots(residual, direction)
     initial = _dots(rhs, precondition(rhs)) if solution.any() else energy
@@ -100,7 +109,7 @@ def pcg(
         product = multiply(direction)
         step_size = torch.where(is_active, energy / _dots(direction, product), 0.0)
         solution.addcmul_(direction, step_size)
-        residual.addcmul_(product, step_size, value=-1)
+        residual = project(residual.addcmul_(product, step_size, value=-1))
         preconditioned = precondition(residual)
         previous, energy = energy, _dots(residual, preconditioned)
         ratio = torch.where(is_active, energy / previous, 0.0)
@@ -121,15 +130,13 @@ def block_pcg(
     start: Tensor | None = None,
     tighten: Tighten | None = None,
     is_hasty: bool = False,
-    project: LinearMap = lambda residuals: residuals,
+    project: LinearMap = _unchanged,
 ) -> Iterates:
     """As `pcg`, but every column is sought along the directions of all, and of the random `companions`.
 
     Each eigenvalue that the preconditioner leaves far below the rest costs pCG about ten iterations. A block
     finds as many at once as it is wide, and a sweep for many vectors costs far less than one for each.
     This is Dubrulle's form, which keeps the residuals orthonormal: ours are basis·shares.
-
-    `project` removes what a singular preconditioner ignores, which that scaling would blow up.
     """
     norms = _dots(rhs, precondition(rhs)).abs().sqrt()
     solution, residual = _started(multiply, rhs, start)
@@ -151,7 +158,9 @@ def block_pcg(
         tolerance = _tightened(tighten, tolerance, solution, norms, history[-1])
         if history[-1] <= tolerance and len(history) > 1:
             # `shares` do not see what dropped out with a direction, so the true residual has the last word.
-            last = pcg(multiply, precondition, rhs, tolerance=tolerance, limit=limit, start=solution)
+            last = pcg(
+                multiply, precondition, rhs, tolerance=tolerance, limit=limit, start=solution, project=project
+            )
             return last._replace(history=history[:-1] + last.history)
         if _is_over(history, tolerance, limit, is_hasty):
             return Iterates(solution, history[-1] <= tolerance, history, norms, [], [])

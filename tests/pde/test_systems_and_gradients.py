@@ -5,6 +5,7 @@ import torch
 
 from benchmarks.common import SQUARE, cubic, error_of, matern, rms, wave, wave_gradient
 from gpytorch_kolesky import D, pde
+from gpytorch_kolesky.pde._solver import adjoint
 
 POINTS = SQUARE.grid(0.05)
 QUERY = torch.rand(50, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -65,6 +66,18 @@ def test_the_gradient_by_boundary_data_and_of_a_derivative():
         )(QUERY, D(0)).sum()
 
     assert_matches_differences(loss)
+
+
+@pytest.mark.parametrize("adjoint_tolerance", [adjoint._TOLERANCE, 1e-13])
+def test_the_gradient_has_six_digits_however_far_its_solve_runs(adjoint_tolerance, monkeypatch):
+    monkeypatch.setattr(adjoint, "_TOLERANCE", adjoint_tolerance)
+    points, c = SQUARE.grid(0.02), torch.tensor(0.7, requires_grad=True)
+
+    def loss(c):
+        return cubic(points, c, tolerance=1e-10, estimate=False)(QUERY).square().sum()
+
+    expected = (loss(0.7003) - loss(0.6997)) / 0.0006
+    torch.testing.assert_close(*torch.autograd.grad(loss(c), c), expected, rtol=2e-6, atol=0)
 
 
 def test_the_gradient_by_a_networks_weights():

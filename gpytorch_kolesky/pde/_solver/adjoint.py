@@ -17,7 +17,7 @@ from .._products import times
 from .gauss_newton import Result
 from .linear_system import jacobian_at, linearize
 
-_TOLERANCE = 1e-7  # of the adjoint's solves: that of a solve by default
+_TOLERANCE = 1e-9  # of the adjoint's solves, whose residual understates the gradient's error a thousandfold
 _CURVATURE_TOLERANCE = 1e-4  # the relative size of the last correction for curvature
 _MOST_CORRECTIONS = 30
 

@@ -76,10 +76,6 @@ class Kriging(Conditioning):
         fitted = self.precondition.fit(residuals)
         return (residuals - self.trends.measured @ fitted if len(fitted) else residuals), fitted
 
-    def multiply(self, weights: Tensor) -> Tensor:
-        """Less its trend, or pCG's residual would gather one, whose rounding would stop it."""
-        return self._without_trend(super().multiply(weights))
-
     def _without_trend(self, residuals: Tensor) -> Tensor:
         if not self.trends.basis.shape[1]:
             return residuals
@@ -98,7 +94,9 @@ class Kriging(Conditioning):
         if start is not None:
             start = start - self.precondition.dual @ (self.trends.measured.T @ start)
         if start is not None and start.shape[1] > 1:
-            white = self.precondition.factor.whiten(torch.cat([self.multiply(start), rhs], 1))
+            white = self.precondition.factor.whiten(
+                torch.cat([self._without_trend(self.multiply(start)), rhs], 1)
+            )
             products, targets = white.tensor_split([start.shape[1]], 1)
             norms = products.norm(dim=0).clamp_min(torch.finfo(torch.float64).tiny ** 0.5)
             start = (
@@ -119,7 +117,7 @@ class Kriging(Conditioning):
     def _methods(self, rhs: Tensor) -> Iterator[Callable[..., Iterates]]:
         """Ever stronger ones, each for when the last has proved slow. Later solves begin where this ends."""
         precondition = self.precondition
-        plain = functools.partial(pcg, self.multiply, precondition, rhs)
+        plain = functools.partial(pcg, self.multiply, precondition, rhs, project=self._without_trend)
 
         def block(**options: Any) -> Iterates:
             companions = precondition.factor.draws(max(_BLOCK - rhs.shape[1], 0))
