@@ -123,7 +123,8 @@ def test_the_cooled_block_against_finite_elements(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["cooled_block"])
     results = runpy.run_path(str(ROOT / "examples" / "cooled_block.py"))
     pyplot.close("all")
-    mesh = skfem.Mesh.load(ROOT / "examples" / "cooled_block.msh").refined(2)
+    # The file's triangles are slivers. Halved twice they still err by 3e-3, and four times by 2e-4.
+    mesh = skfem.Mesh.load(ROOT / "examples" / "cooled_block.msh").refined(4)
     mesh = skfem.MeshTri(mesh.p, mesh.t)
     for radius in 0.01 * 0.6 ** np.arange(14):  # toward the plate's edge
         distance = np.hypot(mesh.p[0] - 0.04, mesh.p[1])[mesh.t].min(axis=0)
