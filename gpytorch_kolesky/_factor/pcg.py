@@ -23,8 +23,9 @@ class Iterates(NamedTuple):
     converged: bool
     history: list[float]  # the largest relative residual, before each iteration and after the last
     rhs_norms: Tensor
-    step_sizes: list[Tensor]
-    ratios: list[Tensor]
+    # By iteration and column. Small tensors kept between large ones would fragment the heap by gigabytes.
+    step_sizes: list[list[float]]
+    ratios: list[list[float]]
 
     @property
     def iterations(self) -> int:
@@ -96,8 +97,8 @@ def pcg(
     energy = _dots(residual, direction)
     initial = _dots(rhs, precondition(rhs)) if solution.any() else energy
     history: list[float] = []
-    step_sizes: list[Tensor] = []
-    ratios: list[Tensor] = []
+    step_sizes: list[list[float]] = []
+    ratios: list[list[float]] = []
     while True:
         relative = torch.where(initial == 0, 0.0, energy / initial).abs().sqrt()
         history.append(float(relative.max()) if relative.numel() else 0.0)
@@ -114,8 +115,8 @@ def pcg(
         previous, energy = energy, _dots(residual, preconditioned)
         ratio = torch.where(is_active, energy / previous, 0.0)
         direction = torch.addcmul(preconditioned, direction, ratio)
-        step_sizes.append(step_size)
-        ratios.append(ratio)
+        step_sizes.append(step_size.tolist())
+        ratios.append(ratio.tolist())
 
 
 @torch.no_grad()
@@ -173,7 +174,7 @@ def block_pcg(
 
 def lanczos_matrices(iterates: Iterates) -> Tensor:
     """(k, iterations, iterations): each column's tridiagonal matrix, padded with the identity."""
-    steps, ratios = torch.stack(iterates.step_sizes, 1), torch.stack(iterates.ratios, 1)
+    steps, ratios = (iterates.solution.new_tensor(each).T for each in (iterates.step_sizes, iterates.ratios))
     is_active = steps != 0
     inverse = torch.where(is_active, 1 / steps, 1.0)
     diagonal = inverse.clone()
