@@ -20,7 +20,7 @@ from ..neighbours.repeats import Merged
 from .convergence import Moments, missing
 
 _BLOCKS = (96, 192, 384, 768)  # rows of data, tried in turn
-_DATA_IN_BLOCK = 10  # for each datum in its tile, so that the tile keeps away from the block's edge
+_DATA_IN_BLOCK = 7  # for each datum in its tile, so that the tile keeps away from the block's edge
 _WIDEST = 96  # new rows in a tile
 _COARSE = 8  # points from each coarser level of the data, for tiles in a gap
 _TOLERABLE = 0.02  # relative excess of the variances
