@@ -94,15 +94,27 @@ def solve_upper(root: ndarray, size: int, vectors: ndarray, out: ndarray, count:
     clear(out, count, size)
     for i in range(size - 1, -1, -1):
         scale = 1.0 / entry(root, i, i)
-        for c in range(count):
-            known = spread(0.0)
+        for c in range(0, count - 3, 4):  # four sums share the row, and do not wait for each other
+            s0 = s1 = s2 = s3 = spread(0.0)
             for j in range(group_of(size - 1), group_of(i), -LANES):
-                known += load(root, i, j) * load(out, c, j)
-            # Entries just stored are read singly: a wide load would wait for those stores.
-            rest = entry(vectors, c, i) - total(known)
-            for j in range(min(group_of(i) + LANES, size) - 1, i, -1):
-                rest -= entry(root, i, j) * entry(out, c, j)
-            out[c, i] = rest * scale
+                row = load(root, i, j)
+                s0, s1 = s0 + row * load(out, c, j), s1 + row * load(out, c + 1, j)
+                s2, s3 = s2 + row * load(out, c + 2, j), s3 + row * load(out, c + 3, j)
+            for k, known in enumerate((total(s0), total(s1), total(s2), total(s3))):
+                out[c + k, i] = scale * _less_own_group(root, size, out, c + k, i, vectors[c + k, i] - known)
+        for c in range(count & -4, count):
+            s0 = spread(0.0)
+            for j in range(group_of(size - 1), group_of(i), -LANES):
+                s0 += load(root, i, j) * load(out, c, j)
+            out[c, i] = scale * _less_own_group(root, size, out, c, i, vectors[c, i] - total(s0))
+
+
+@inner
+def _less_own_group(root: ndarray, size: int, out: ndarray, c: int, i: int, rest: float) -> float:
+    """Entries just stored are read singly: a wide load would wait for those stores."""
+    for j in range(min(group_of(i) + LANES, size) - 1, i, -1):
+        rest -= entry(root, i, j) * entry(out, c, j)
+    return rest
 
 
 @inner
