@@ -10,8 +10,7 @@ import gpytorch_kolesky as gk
 from gpytorch_kolesky import D
 
 from . import equations
-from .cases import timed
-from .common import SQUARE, error_of, matern, rms
+from .common import SQUARE, error_of, matern, rms, timed
 
 LAPLACIAN = gk.laplacian(2)
 
@@ -79,14 +78,15 @@ def factorization_time(panels):
     draw(next(panels), "Seconds to factorize, ρ = 3", "points", curves)
 
 
-def cg_history(panels):
-    def history(size, rho):
-        """Of the last step's system, from zero."""
-        conditioning = (solution := equations.elliptic(size, nu=2.5, rho=rho)())._linearized.conditioning()
-        return dict(enumerate(conditioning.iterate(conditioning.measure(solution._latent), 2**-26).history))
+def residuals(size, rho):
+    """Of pCG on the last step's system, from zero."""
+    conditioning = (solution := equations.elliptic(size, nu=2.5, rho=rho)())._source.conditioning()
+    return conditioning.iterate(conditioning.measure(solution._latent), 2**-26).history
 
+
+def cg_history(panels):
     curves = {
-        f"{size}², ρ = {rho}": history(size, rho)
+        f"{size}², ρ = {rho}": dict(enumerate(residuals(size, rho)))
         for size, rho in [(51, 4), (101, 4), (201, 4), (201, 3), (201, 2)]
     }
     print("pCG iterations to 2⁻²⁶:", {label: len(curve) - 1 for label, curve in curves.items()})

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from benchmarks import accuracy, equations
+from benchmarks import accuracy, equations, paper
 from benchmarks.common import error_of, rms
 
 
@@ -14,6 +14,11 @@ def test_kl_divergence_falls_with_rho(seed):
     torch.manual_seed(seed)
     kl = accuracy.kl_divergence()
     assert kl["rho 2"] > 2 * kl["rho 3"] > 6 * kl["rho 5"] > 0
+
+
+def test_pcg_takes_no_more_iterations_than_in_the_paper():
+    residuals = paper.residuals(51, 4)
+    assert residuals[-1] < 2**-26 and len(residuals) <= 40
 
 
 def test_preconditioned_iterations():
