@@ -80,7 +80,8 @@ def factorization_time(panels):
 
 def residuals(size, rho):
     """Of pCG on the last step's system, from zero."""
-    conditioning = (solution := equations.elliptic(size, nu=2.5, rho=rho)())._source.conditioning()
+    solution = equations.elliptic(size, nu=2.5, rho=rho, estimate=False)()
+    conditioning = solution._source.conditioning()
     return conditioning.iterate(conditioning.measure(solution._latent), 2**-26).history
 
 
