@@ -163,6 +163,26 @@ def test_time_on_a_domain():
     assert_within(state, truth, 1e-3, 0.1 * QUERY[:, :1])
 
 
+def test_the_error_of_a_moving_front_follows_the_front():
+    """Fisher's wave leaves a stable state behind, where the first factors still saw an unstable one."""
+    line, x = pde.Box([-20], [40]), torch.linspace(-20, 40, 500)[:, None]
+
+    def truth(x, t):
+        return (1 + torch.exp(x[:, 0] / math.sqrt(6) - 5 * t / 6)) ** -2
+
+    (state,) = pde.evolve(
+        lambda u, x, t: u.d(0, 0) + u.value * (1 - u.value),
+        line,
+        lambda t: [pde.Dirichlet(line.boundary(), lambda x: truth(x, t))],
+        initial=lambda x: truth(x, 0.0),
+        times=[10.0],
+        dt=0.2,
+        accuracy=1e-2,
+    )
+    error = (state(x) - truth(x, 10.0)).square().mean().sqrt() / truth(x, 10.0).std()
+    assert error / 2 < state.report.error < 4 * error
+
+
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [

@@ -17,6 +17,7 @@ from .scheme import NotSquare, Scheme
 
 _ROUNDING = 1e-14  # of the size of an equation's terms
 _PINNED = 1e-8  # a singular value of the pins' rows on the free trends, each of size 1
+_SETTLED, _MOST_CORRECTIONS = 1e-2, 8  # of a response: its last relative change, and their number
 
 
 class Linearized:
@@ -55,7 +56,10 @@ class Linearized:
 
     def misfit(self, evaluation: Evaluation, state: ndarray) -> ndarray:
         """Of the bordered equations, where the unknowns and the sources are `state`."""
-        residuals, (unknowns, sources) = evaluation.flat.detach().numpy(), np.split(state, [len(self.free)])
+        return self._misfit(evaluation.flat.detach().numpy(), state)
+
+    def _misfit(self, residuals: ndarray, state: ndarray) -> ndarray:
+        unknowns, sources = np.split(state, [len(self.free)])
         own = self.scheme.joins @ residuals + self._damping @ unknowns + self._sources @ sources
         return np.concatenate([own, residuals[self.scheme.pins], self._means @ unknowns])
 
@@ -65,13 +69,20 @@ class Linearized:
         terms = abs(self.matrix) @ np.abs(state[:size])
         return bool((np.abs(self.misfit(evaluation, state)[:size]) <= _ROUNDING * terms).all())
 
-    def response(self, residuals: Tensor) -> Tensor:
-        """The latent rows e with F′e = residuals, (residuals, k)."""
-        own, size = residuals.numpy(), len(self.scheme.points)
-        rhs = np.r_[
-            self.scheme.joins @ own, own[self.scheme.pins], np.zeros((len(self._means), own.shape[1]))
-        ]
-        return torch.from_numpy(self.scheme.expansion @ self.lu.solve(rhs)[:size])
+    def response(self, jacobian: sparse.csr_array, residuals: Tensor) -> Tensor:
+        """The latent rows e with jacobian·e = residuals, (residuals, k).
+
+        In time these factors may be many steps old. They still converge, but taken for the Jacobian they
+        would grow an error where the solution once was unstable, and damp it where it now is.
+        """
+        size, expansion, rhs = len(self.free), self.scheme.expansion, residuals.numpy()
+        state = np.zeros((size + self.free.shape[1], rhs.shape[1]))
+        for _ in range(_MOST_CORRECTIONS):
+            change = self.lu.solve(self._misfit(jacobian @ (expansion @ state[:size]) - rhs, state))
+            state -= change
+            if (np.linalg.norm(change, axis=0) <= _SETTLED * np.linalg.norm(state, axis=0)).all():
+                break
+        return torch.from_numpy(expansion @ state[:size])
 
     def by_residual(self, by_equation: ndarray) -> ndarray:
         """The transpose of `misfit`, in the residuals."""

@@ -108,7 +108,8 @@ def _advanced(errors: Errors, step: Step, defects: list[Defects]) -> Errors:
         (residuals, rows), rhs = stage.system.evolving, own.means * (columns == _WHOLE)
         rhs[residuals] += known[rows]
         if isinstance(stage, Solved):
-            latent = stage.linear.response(rhs)
+            jacobian = stage.system.jacobian(stage.system.slopes(stage.evaluation)[0])
+            latent = stage.linear.response(jacobian, rhs)
         else:
             starts = None if weights is None else stage.linear.own_weights(weights)
             latent, found = correction(stage, stage.linear.of_equations(rhs), starts)
