@@ -43,9 +43,9 @@ def _elliptic_error(solution):
 
 
 def elliptic():
-    ours = equations.elliptic(37, 5.5, 0.7)
+    ours = equations.elliptic(31, 5.5, 0.7, 4.0)
     peer = elements.high_order_elliptic(6, 0.2)
-    yield row("37², ν = 11/2, ℓ = 0.7", ours, "NGSolve, order 6", peer, _elliptic_error, turns=6)
+    yield row("31², ν = 11/2, ℓ = 0.7, ρ = 4", ours, "NGSolve, order 6", peer, _elliptic_error, turns=6)
     ours, peer = equations.elliptic(201), elements.quadratic_elliptic(201)
     yield row("201², the paper's options", ours, "scikit-fem, P2", peer, _elliptic_error, repeats=1)
     ours, peer = equations.elliptic(301, None, tolerance=1e-10), elements.high_order_elliptic(8, 0.05)
