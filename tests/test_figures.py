@@ -21,6 +21,7 @@ def test_pcg_takes_no_more_iterations_than_in_the_paper():
     assert residuals[-1] < 2**-26 and len(residuals) <= 40
 
 
+@pytest.mark.slow
 def test_preconditioned_iterations():
     assert max(accuracy.cg_in_two_dimensions().values()) <= 20
     eight = accuracy.cg_in_eight_dimensions()

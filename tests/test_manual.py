@@ -50,6 +50,7 @@ def test_fit_constant(run):
     assert abs(run("fit_constant")["c"] - 0.3) < 2e-3
 
 
+@pytest.mark.slow
 def test_darcy(run):
     results = run("darcy")
     assert results["u_error"] < 0.01
@@ -82,6 +83,7 @@ def test_argo(run, data):
     assert 0.2 < results["matern"].nu < 0.6
 
 
+@pytest.mark.slow
 def test_distributed():
     launch = ["-m", "torch.distributed.run", "--nproc-per-node", 2, "--rdzv-backend", "c10d"]
     loopback = ["--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"]

@@ -44,6 +44,7 @@ assert os.waitpid(child, 0)[1] == 0
     )
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_solve_and_leaves_the_model_usable():
     script = """
 import signal, threading, os, torch, gpytorch_kolesky as gk
