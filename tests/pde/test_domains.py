@@ -10,6 +10,7 @@ import gpytorch_kolesky as gk
 from benchmarks.common import SQUARE, matern, rms, wave, wave_gradient
 from benchmarks.domains import problems
 from gpytorch_kolesky import D, pde
+from gpytorch_kolesky.pde._direct import linear
 from gpytorch_kolesky.pde._refinement import methods
 
 QUERY = torch.rand(3000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -181,6 +182,14 @@ def test_the_error_of_a_moving_front_follows_the_front():
     )
     error = (state(x) - truth(x, 10.0)).square().mean().sqrt() / truth(x, 10.0).std()
     assert error / 2 < state.report.error < 4 * error
+
+
+def test_an_error_that_does_not_settle_is_reported(monkeypatch):
+    monkeypatch.setattr(linear, "_MOST_CORRECTIONS", 1)
+    line = pde.Box([0], [1])
+    options = {"initial": lambda x: torch.sin(math.pi * x[:, 0]), "times": [0.02], "dt": 0.002}
+    with pytest.warns(gk.AccuracyWarning, match="did not settle"):
+        pde.evolve(lambda u, x, t: u.d(0, 0), line, [pde.Dirichlet(line.boundary(), 0.0)], **options)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..._errors import warn
 from .._products import times
 from .._solver.kriging import split_trends
 from .._solver.measurements import Measurements
@@ -72,8 +73,8 @@ class Linearized:
     def response(self, jacobian: sparse.csr_array, residuals: Tensor) -> Tensor:
         """The latent rows e with jacobian·e = residuals, (residuals, k).
 
-        In time these factors may be many steps old. They still converge, but taken for the Jacobian they
-        would grow an error where the solution once was unstable, and damp it where it now is.
+        In time these factors may be many steps old. Taken for the Jacobian, they would grow an error
+        where the solution once was unstable, and damp it where it now is. So they only correct.
         """
         size, expansion, rhs = len(self.free), self.scheme.expansion, residuals.numpy()
         state = np.zeros((size + self.free.shape[1], rhs.shape[1]))
@@ -82,6 +83,8 @@ class Linearized:
             state -= change
             if (np.linalg.norm(change, axis=0) <= _SETTLED * np.linalg.norm(state, axis=0)).all():
                 break
+        else:
+            warn("A step's error did not settle, so report.error is unreliable. Pass a smaller dt.")
         return torch.from_numpy(expansion @ state[:size])
 
     def by_residual(self, by_equation: ndarray) -> ndarray:
