@@ -89,7 +89,7 @@ def pcg(
     tolerance. One that `is_hasty` stops as soon as, at its rate so far, it would pass the limit.
 
     `project` removes what a singular preconditioner ignores. Rounding leaves some of that in the residual,
-    and the iteration would diverge once the rest had fallen as low (Gould, Hribar and Nocedal, 2001).
+    and the iteration would diverge once the rest had fallen as low.
     """
     solution, residual = _started(multiply, rhs, start)
     residual = project(residual)
