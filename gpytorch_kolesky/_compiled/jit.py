@@ -55,24 +55,29 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 @functools.cache
-def _digest_of_sources() -> str:
-    """Of every file that defines loops, and of those that they import: their constants are compiled in."""
-    sources = set()
-    for path in Path(__file__).parents[1].rglob("*.py"):
-        text = path.read_text(encoding="utf8")
-        if re.search(r"^@(compiled|inner)$", text, re.MULTILINE):
-            imports = re.findall(r"^from (\.+)([\w.]+) import", text, re.MULTILINE)
-            sources |= {
-                path,
-                *(path.parents[len(up) - 1] / f"{to.replace('.', '/')}.py" for up, to in imports),
-            }
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:16]
+def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
+    """The bytes of a file of this package, and the files of the package that it imports."""
+    source, imports = path.read_bytes(), []
+    for up, module, names in re.findall(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", source.decode(), re.M):
+        target = path.parents[len(up) - 1].joinpath(*module.split("."))
+        imports += [target.with_suffix(".py"), target / "__init__.py"]
+        imports += [target / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return source, [each for each in imports if each.is_file()]
+
+
+@functools.cache
+def _digest_of_sources(path: Path) -> str:
+    """A hash of a file and of all that it imports, in turn: their loops and constants are compiled in."""
+    reached = [path]
+    for each in reached:
+        reached += [new for new in dict.fromkeys(_source_and_imports(each)[1]) if new not in reached]
+    return hashlib.sha256(b"".join(_source_and_imports(each)[0] for each in reached)).hexdigest()[:16]
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """A loop that Python calls. Cached beside the source, or else in the user's cache folder."""
     # numba watches only the loop's own file, but it names the cached code after the loop.
-    function.__qualname__ += f"_{_digest_of_sources()}"
+    function.__qualname__ += f"_{_digest_of_sources(Path(function.__code__.co_filename))}"
     try:
         loop = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # numba found no folder that it may write to
