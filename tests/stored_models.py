@@ -3,6 +3,7 @@
 `python tests/stored_models.py FOLDER`, with a release on the path, writes that release's fixtures.
 """
 
+import functools
 import sys
 from pathlib import Path
 
@@ -54,7 +55,16 @@ def jittered(wrap):
     return plain(wrap, 0.01)
 
 
-MODELS = {make.__name__: make for make in (measurements, gradients, plain, jittered)}
+def low_rank(wrap):
+    return plain(functools.partial(wrap, sparsity=gk.Neighbors(20), rank=6))
+
+
+def learned_nu(wrap):
+    base = kernels.ScaleKernel(gk.MaternKernel(1.2, learn_nu=True).initialize(lengthscale=0.3))
+    return plain(lambda _: wrap(base, sparsity=gk.Neighbors(20)))
+
+
+MODELS = {make.__name__: make for make in (measurements, gradients, plain, jittered, low_rank, learned_nu)}
 WRAPPERS = {"exact": gk.PreconditionedKernel, "vecchia": gk.VecchiaKernel}
 
 
@@ -94,7 +104,7 @@ def write(folder):
             torch.save(model, folder / f"{stem}-training.pt")
             numbers[stem] = {"loss": value.detach(), "prediction": prediction(model)}
             torch.save(model, folder / f"{stem}-predicted.pt")
-            if name == "plain":
+            if name in ("plain", "low_rank"):
                 numbers[stem]["fantasy"] = prediction(child := fantasy(model))
                 torch.save(child, folder / f"{stem}-fantasy.pt")
     for name, batch in {"operator": (), "operators": (2,)}.items():
