@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._factor.reading import fingerprint
-from .._kernels.structure import Member, with_parameters
+from .._kernels.structure import Member, pick, with_parameters
 from .._operators.batches import at_positions, groups_of, map_groups
 from .matrices.kernel import KernelMatrix
 from .matrices.noisy import NoisyKernelMatrix
@@ -16,24 +16,29 @@ from .options import exact_options
 
 
 class Conditioned:
-    """From the noisy covariance, (..., n, n), and the targets less their mean, (..., n)."""
+    """The posteriors of a batch, from its training data.
 
-    def __init__(self, noisy: NoisyKernelMatrix, residuals: Tensor) -> None:
-        self.distinct = noisy._distinct()
+    These are the noisy covariance, (..., n, n); the targets less their mean, (..., n); and whether each
+    target was observed, (..., n).
+    """
+
+    def __init__(self, noisy: NoisyKernelMatrix, residuals: Tensor, is_seen: Tensor) -> None:
+        self.distinct, self._is_seen = torch.broadcast_shapes(noisy._distinct(), is_seen.shape[:-1]), is_seen
         self.batch = torch.broadcast_shapes(noisy.batch_shape, residuals.shape[:-1])
         self._noisy, self._residuals, self._state = noisy, residuals, _state_of(noisy)
         self._columns = np.empty(self.batch.numel(), np.int64)  # each member's column in its posterior
         self._posteriors: dict[Member, Any] = {}
         for member, positions in groups_of(self.distinct, self.batch):
-            targets = at_positions(residuals, 1, self.batch, positions).T
+            own = pick(is_seen, member, 1)
+            targets = at_positions(residuals, 1, self.batch, positions).T[own]
             noise, x, *others = noisy.tensors_of(member)
             noisy.kernel._ranks.require_same(x, targets, noise, *others)
-            problem = noisy.problem(member, targets=targets)
+            problem = noisy.masked(own).problem(member, targets=targets)
             self._posteriors[member] = noisy.kernel._posterior(problem, problem.whiten(targets))
             self._columns[positions] = np.arange(len(positions))
         self.posteriors = tuple(self._posteriors.values())
 
-    def is_for(self, noisy: NoisyKernelMatrix, residuals: Tensor, x: Tensor) -> bool:
+    def is_for(self, noisy: NoisyKernelMatrix, residuals: Tensor, is_seen: Tensor, x: Tensor) -> bool:
         """Whether it would predict at the inputs x as a new one from these arguments would."""
         options, tensors = _state_of(noisy)
         return (
@@ -45,6 +50,7 @@ class Conditioned:
             )
             and noisy.gram.x1.dtype == self._noisy.gram.x1.dtype
             and noisy.resembles(self._noisy)
+            and torch.equal(is_seen, self._is_seen)
             and is_close(residuals.to(noisy.dtype), self._residuals.to(noisy.dtype))
             and _agree_at(x, noisy.gram, self._noisy.gram)
         )

@@ -10,13 +10,17 @@ from typing import Any
 
 import torch
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.utils.memoize import clear_cache_hook
 from linear_operator import LinearOperator
-from linear_operator.operators import ZeroLinearOperator
+from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from .._checks import require_finite
+from .._operators.batches import distinct_shape
+from .._operators.factorize import require_noise
 from .conditioned import Conditioned
 from .detached import guard_for
 from .matrices.kernel import KernelMatrix
@@ -32,6 +36,8 @@ class Strategy(DefaultPredictionStrategy):
     # rows. The first prediction tells, since no parameter can change between its two calls.
     _is_pointwise: tuple[bool, bool] | None = None
     _keeps_graph = False  # fantasy data want gradients, whatever `detach_test_caches` says
+    # (..., rows): the variances that `get_fantasy_model(noise=)` gave, and NaN where the likelihood's hold.
+    _fantasy_noise: Tensor | None = None
 
     def __init__(
         self, wrapper: Any, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
@@ -52,7 +58,10 @@ class Strategy(DefaultPredictionStrategy):
             return type(None), ()
         labels = self.train_labels.unflatten(-1, self.train_shape)
         arguments = self.train_inputs, self.train_prior_dist, labels, self.likelihood
-        return self._wrapper.prediction_strategy, arguments, {"_is_pointwise": self._is_pointwise}
+        state: dict[str, Any] = {"_is_pointwise": self._is_pointwise}
+        if self._fantasy_noise is not None:
+            state["_fantasy_noise"] = self._fantasy_noise.detach()
+        return self._wrapper.prediction_strategy, arguments, state
 
     def get_fantasy_strategy(
         self,
@@ -68,20 +77,59 @@ class Strategy(DefaultPredictionStrategy):
         data = (*inputs, targets, *kwargs.values())
         child._is_pointwise = self._is_pointwise
         child._keeps_graph = self._keeps_graph or any(getattr(each, "requires_grad", False) for each in data)
+        child._fantasy_noise = self._noise_with(child, inputs, kwargs.get("noise"))
+        if child._fantasy_noise is not None:
+            child.lik_train_train_covar = child._marginal(full_output, full_inputs).lazy_covariance_matrix
         return child
+
+    def _noise_with(self, child: "Strategy", inputs: Any, noise: Tensor | None) -> Tensor | None:
+        """The child's `_fantasy_noise`: ours, followed by what is given for the new rows at `inputs`."""
+        count, labels = child.num_train - self.num_train, child.train_labels
+        # A fixed-noise likelihood stores the new variances itself, and a multitask one takes none.
+        is_stored = isinstance(getattr(child.likelihood, "noise_covar", None), FixedGaussianNoise)
+        if noise is None or is_stored or len(self.train_shape) > 1:
+            if self._fantasy_noise is None:
+                return None
+            new = labels.new_full((count,), torch.nan)
+        else:
+            try:
+                noise = noise.expand(*labels.shape[:-1], count)
+            except RuntimeError as error:
+                raise ValueError(
+                    f"The noise has shape {tuple(noise.shape)}, but the new targets need one variance each, "
+                    f"{(*labels.shape[:-1], count)}."
+                ) from error
+            require_noise(noise)
+            noise = noise[tuple(map(slice, distinct_shape((noise, 1))))]  # equal members share a posterior
+            new = _added_noise(child.likelihood, torch.zeros_like(noise), inputs, noise=noise)
+        old = (
+            labels.new_full((self.num_train,), torch.nan)
+            if self._fantasy_noise is None
+            else self._fantasy_noise
+        )
+        batch = torch.broadcast_shapes(old.shape[:-1], new.shape[:-1])
+        return torch.cat([old.expand(*batch, -1), new.expand(*batch, -1)], -1)
+
+    def _marginal(self, prior: Any, inputs: Any) -> Any:
+        """The training targets' distribution: `likelihood(prior, inputs)`, with the fantasies' noise."""
+        if (given := self._fantasy_noise) is None:
+            return self.likelihood(prior, inputs)
+        own = _added_noise(self.likelihood, torch.zeros_like(prior.loc), inputs)
+        noise = DiagLinearOperator(torch.where(given.isnan(), own, given.to(own)))
+        return type(prior)(prior.loc, prior.lazy_covariance_matrix + noise)
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:
         keeps_graph = torch.is_grad_enabled() and (self._keeps_graph or settings.detach_test_caches.off())
         prior, is_coherent = self._training_prior(test_mean, test_train_covar)
-        marginal = self.likelihood(prior, self.train_inputs)
+        marginal = self._marginal(prior, self.train_inputs)
         noisy, noise = marginal.lazy_covariance_matrix, _diagonal_noise(test_test_covar)
         noisy = noisy.add_jitter(0.0) if isinstance(noisy, KernelMatrix) else noisy
         is_sparse = isinstance(noisy, NoisyKernelMatrix) and isinstance(test_train_covar, KernelMatrix)
         if not (is_coherent and is_sparse) or noise is None:
             labels = self.train_labels.unflatten(-1, self.train_shape)
-            dense = DefaultPredictionStrategy(self.train_inputs, prior, labels, self.likelihood)
+            dense = DefaultPredictionStrategy(self.train_inputs, prior, labels, self._marginal)
             with settings.detach_test_caches(False) if keeps_graph else contextlib.nullcontext():
                 return dense.exact_prediction(
                     test_mean, operand_of(test_test_covar), operand_of(test_train_covar)
@@ -89,10 +137,9 @@ class Strategy(DefaultPredictionStrategy):
 
         x = test_train_covar.x1
         require_finite(x, "The test points")
-        noisy, residuals = self._observed(noisy, self.train_labels.double() - marginal.loc.double())
-        conditioned = (
-            Conditioned(noisy, residuals) if keeps_graph else self._cached(prior, noisy, residuals, x)
-        )
+        is_seen = self._is_seen()
+        data = noisy, torch.where(is_seen, self.train_labels.double() - marginal.loc.double(), 0.0), is_seen
+        conditioned = Conditioned(*data) if keeps_graph else self._cached(prior, *data, x)
         hyperparameters = test_train_covar.scale, *test_train_covar.parameters
         guard = (lambda result: result) if keeps_graph else guard_for(x, test_train_covar.x2, hyperparameters)
         batch = torch.broadcast_shapes(x.shape[:-2], test_mean.shape[:-1], conditioned.batch)
@@ -140,29 +187,37 @@ class Strategy(DefaultPredictionStrategy):
             "GPyTorch's do"
         )
 
-    def _observed(self, noisy: Any, residuals: Tensor) -> tuple[Any, Tensor]:
+    def _is_seen(self) -> Tensor:
+        """(..., rows): which targets count under the NaN policy. It has a batch only if members differ."""
+        is_seen = ~self.train_labels.isnan()
         if (policy := settings.observation_nan_policy.value()) == "ignore":
-            return noisy, residuals
-        is_seen = ~self.train_labels.isnan().reshape(-1, self.num_train)
-        if policy == "fill" and (is_seen != is_seen[0]).any():
-            raise ValueError(
-                'The NaN policy "fill" needs the same rows missing in the whole batch here. Use "mask".'
-            )
-        return noisy.masked(is_seen.all(0)), residuals[..., is_seen.all(0)]
+            return is_seen.new_ones(self.num_train)
+        everywhere = is_seen.reshape(-1, self.num_train).all(0)
+        return everywhere if policy == "mask" or (is_seen == everywhere).all() else is_seen
 
-    def _cached(self, prior: Any, noisy: NoisyKernelMatrix, residuals: Tensor, x: Tensor) -> Conditioned:
+    def _cached(
+        self, prior: Any, noisy: NoisyKernelMatrix, residuals: Tensor, is_seen: Tensor, x: Tensor
+    ) -> Conditioned:
         # The cache must serve later calls, which may want gradients by the test points.
         with torch.inference_mode(False), torch.no_grad():
-            if self._conditioned is None or not self._conditioned.is_for(noisy, residuals, x):
-                self._conditioned = Conditioned(noisy.detach().clone(), residuals.detach().clone())
+            if self._conditioned is None or not self._conditioned.is_for(noisy, residuals, is_seen, x):
+                self._conditioned = Conditioned(
+                    noisy.detach().clone(), residuals.detach().clone(), is_seen.clone()
+                )
                 # For those who read GPyTorch's own caches.
                 covariance = prior.lazy_covariance_matrix.detach().clone()
                 self.train_prior_dist = type(prior)(prior.mean.detach().clone(), covariance)
-                marginal = self.likelihood(self.train_prior_dist, self.train_inputs)
+                marginal = self._marginal(self.train_prior_dist, self.train_inputs)
                 self.lik_train_train_covar = marginal.lazy_covariance_matrix
                 clear_cache_hook(self)
                 self._wrapper = noisy.kernel
             return self._conditioned
+
+
+def _added_noise(likelihood: Any, zeros: Tensor, inputs: Any, **kwargs: Any) -> Tensor:
+    """(..., rows): the variances that the likelihood adds to latent values of the shape of `zeros`."""
+    certain = MultivariateNormal(zeros, DiagLinearOperator(zeros))
+    return likelihood(certain, inputs, **kwargs).lazy_covariance_matrix.diagonal()
 
 
 def _diagonal_noise(covariance: Any) -> Tensor | None:

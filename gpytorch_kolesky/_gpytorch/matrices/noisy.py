@@ -243,7 +243,7 @@ class NoisyKernelMatrix(WrappedMatrix):
         )
         return self._densely(DenseLinearOperator(self.gram._part(i, j)._dense() + noise))
 
-    def masked(self, mask: Tensor) -> LinearOperator:
+    def masked(self, mask: Tensor) -> "NoisyKernelMatrix":
         if not mask.any():
             raise ValueError("Every target is NaN, so there is nothing to learn from.")
         if mask.all():
