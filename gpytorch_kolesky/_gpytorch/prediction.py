@@ -200,7 +200,9 @@ class Strategy(DefaultPredictionStrategy):
     ) -> Conditioned:
         # The cache must serve later calls, which may want gradients by the test points.
         with torch.inference_mode(False), torch.no_grad():
-            if self._conditioned is None or not self._conditioned.is_for(noisy, residuals, is_seen, x):
+            is_kept = self._conditioned is not None and self._conditioned.is_for(noisy, residuals, is_seen, x)
+            # Ranks condition together, so all do if one must.
+            if not noisy.kernel._ranks.agree(x.device, is_kept) or self._conditioned is None or not is_kept:
                 self._conditioned = Conditioned(
                     noisy.detach().clone(), residuals.detach().clone(), is_seen.clone()
                 )

@@ -37,6 +37,14 @@ class Ranks:
         start, stop = np.searchsorted(costs, costs[-1] * np.array([self.own, self.own + 1]) / self.count)
         return int(start), int(stop)
 
+    def agree(self, device: torch.device, *numbers: float) -> bool:
+        """Whether every rank passed the same numbers. They must, before a choice that changes their calls."""
+        if self.count == 1:
+            return True
+        extremes = torch.tensor([numbers, [-each for each in numbers]], dtype=torch.float64, device=device)
+        dist.all_reduce(extremes, dist.ReduceOp.MAX, self.group)
+        return not extremes.sum(0).any()
+
     def require_same(self, x: Tensor, *others: Tensor) -> None:
         """The points must agree exactly, since plans are made from them; the rest up to rounding."""
         if self.count == 1:
