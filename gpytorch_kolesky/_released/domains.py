@@ -12,7 +12,7 @@ from ..pde._geometry.shapes.sphere import Sphere
 def _rebuilt(new: type, *attributes: str, through: type | None = None) -> type:
     """A class whose instances, once unpickled, become a `new` one constructed from those attributes."""
 
-    class Released:
+    class Released(new):
         def __setstate__(self, state: dict[str, Any]) -> None:
             self.__class__ = new
             (through or new).__init__(self, *(state[name] for name in attributes))  # type: ignore[misc]

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 from support import ROOT
 
-from gpytorch_kolesky.pde._geometry import Ball, Box, Layout, Mesh
+from gpytorch_kolesky.pde._geometry import Ball, Box, Mesh, NodeGenerator
 
 FILES = ROOT / "tests" / "fixtures" / "meshes"
 PLATE = Box([0, 0], [40, 20]) - Box([8, 6], [16, 14])
@@ -39,7 +39,7 @@ def assert_same_domain(mesh, plain, spacing):
 
 
 def points_of(part, spacing):
-    return Layout([part]).place(spacing)[0]
+    return NodeGenerator([part]).place(spacing)[0]
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_a_soup_of_flipped_facets_contains_what_qhull_says(seed, d, scale):
     mesh = Mesh(soup + 1e-9 * scale * rng.normal(size=soup.shape), np.arange(len(soup)).reshape(-1, d))
     probes = scale * (1.5 * rng.normal(size=(500, d)) + 100)
     np.testing.assert_array_equal(mesh.contains(probes), Delaunay(x).find_simplex(probes) >= 0)
-    assert Layout([mesh]).volume(mesh) == pytest.approx(hull.volume, rel=1e-6)
+    assert NodeGenerator([mesh]).volume(mesh) == pytest.approx(hull.volume, rel=1e-6)
 
 
 def test_cavities_and_bodies_that_share_a_face():
@@ -114,7 +114,7 @@ def test_set_operators():
     half = plate & Box([0, 0], [12, 20])
     assert_same_domain(half, PLATE & Box([0, 0], [12, 20]), 1.0)
     assert len(half.sample(50).interior) == 50
-    inlet, rest = Layout([half.boundary("inlet"), half.boundary() - half.boundary("inlet")]).place(1.0)
+    inlet, rest = NodeGenerator([half.boundary("inlet"), half.boundary() - half.boundary("inlet")]).place(1.0)
     assert (inlet.normal == [-1, 0]).all()
     assert not ((rest.x[:, 0] == 0) & (rest.normal[:, 0] != 0)).any()
 
@@ -152,7 +152,7 @@ def test_a_tube_as_cad_programs_write_it(tmp_path, kind):
     tube.export(path, file_type=kind)
     mesh = Mesh.read(path)
     top = mesh.boundary(lambda x: x[:, 2] == 0.1)  # as drawn, though single precision cannot hold it
-    cap, side = Layout([top, mesh.boundary(lambda x: x[:, 2].abs() < 0.1)]).place(0.05)
+    cap, side = NodeGenerator([top, mesh.boundary(lambda x: x[:, 2].abs() < 0.1)]).place(0.05)
     assert (cap.normal == [0, 0, 1]).all()
     radial = side.x * [1, 1, 0] / np.hypot(*side.x.T[:2])[:, None]
     outward = np.sign(np.hypot(*side.x.T[:2]) - 0.2)[:, None]
@@ -205,7 +205,7 @@ def test_public_meshes(data):
         assert np.linalg.norm(nodes.x, axis=1).max() == pytest.approx(radius)
         assert nodes.corner.sum() == corners
     area = 15 / 2 * 0.5**2 * math.sin(2 * math.pi / 15) - 7 / 2 * 0.1**2 * math.sin(2 * math.pi / 7)
-    assert Layout([annulus]).volume(annulus) == pytest.approx(area, rel=1e-3)
+    assert NodeGenerator([annulus]).volume(annulus) == pytest.approx(area, rel=1e-3)
 
     beams, theirs = Mesh.read(data / "beams.msh"), skfem.Mesh.load(data / "beams.msh")
     assert beams.contains(theirs.p[:, theirs.t].mean(axis=1).T).all()

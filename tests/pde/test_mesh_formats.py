@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from gpytorch_kolesky.pde._geometry import Layout, Mesh
+from gpytorch_kolesky.pde._geometry import Mesh, NodeGenerator
 
 # Two unit squares, the second turned by 90° about (3, 0), as Abaqus/CAE writes an assembly.
 ASSEMBLY = """*Heading
@@ -60,7 +60,7 @@ def read(folder, name, text):
 
 
 def extent(part):
-    x = Layout([part]).place(0.25)[0].x
+    x = NodeGenerator([part]).place(0.25)[0].x
     return [x.min(0), x.max(0)]
 
 

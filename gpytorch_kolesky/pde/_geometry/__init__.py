@@ -1,16 +1,17 @@
 """Domains in one to three dimensions, parts of their boundaries, and points on both.
 
-A `Domain` is a `Region`: shapes combined by union, intersection and difference. A `Layout` lays the solver's
-points on the domains and parts of one problem.
+A `Domain` is a `Region`: shapes combined by union, intersection and difference. A `NodeGenerator` lays the
+solver's nodes on the domains and parts of one problem.
 """
 
-from .domain import Ball, Box, Domain, Points, Polygon, domain_from_state, domain_state, overlap
+from .arrays import Array, Index, Mask
+from .domain import Ball, Box, Domain, Part, Points, Polygon, domain_from_state, domain_state, overlap
 from .export import simplices, write_fields
-from .layout import Layout, Nodes
+from .generator import NodeGenerator, Nodes
 from .meshes.mesh import Mesh
-from .parts import Part
-from .points.graded import Spacing, graded
-from .spacing import Array, Index, Mask
+from .points.nodes import Spacing, graded
+
+Layout = NodeGenerator
 
 __all__ = [
     "Array",
@@ -21,6 +22,7 @@ __all__ = [
     "Layout",
     "Mask",
     "Mesh",
+    "NodeGenerator",
     "Nodes",
     "Part",
     "Points",

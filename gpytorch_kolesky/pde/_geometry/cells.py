@@ -9,13 +9,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._memory import require_memory
-from .spacing import NUDGE, Array, Index, Mask, product, unroll
-
-_COPIES = 6  # of the corners, at the peak of a split and of the work on its result
+from .arrays import NUDGE, Array, Index, Mask, product, unroll
+from .lattice import require_room
 
 
 def axes_of(cells: np.ndarray) -> range:
+    """The k axes of cells (m, 2^k, ...)."""
     return range(cells.shape[1].bit_length() - 1)
 
 
@@ -54,7 +53,7 @@ def of_ticks(ticks: list[Array]) -> Array:
     """The boxes (m, 2^k, k) between these coordinates along k axes."""
     if not ticks:
         return np.empty((1, 1, 0))
-    _require_room(math.prod(len(along) - 1 for along in ticks), 2 ** len(ticks) * len(ticks))
+    _require_cells(math.prod(len(along) - 1 for along in ticks), 2 ** len(ticks) * len(ticks))
     first, corner = product([np.arange(len(t) - 1.0) for t in ticks]), product([np.arange(2.0)] * len(ticks))
     index = (first[:, None] + corner).astype(np.intp)
     return np.stack([along[index[..., axis]] for axis, along in enumerate(ticks)], axis=-1)
@@ -62,7 +61,7 @@ def of_ticks(ticks: list[Array]) -> Array:
 
 def divide(cells: Array, axis: int, counts: Array) -> tuple[Array, Index]:
     """Cut each cell along an axis into `counts` (m,) equal cells. Also returns the cell that each was in."""
-    _require_room(counts.sum(), cells.shape[1] * cells.shape[2])
+    _require_cells(counts.sum(), cells.shape[1] * cells.shape[2])
     parent, step = unroll(counts.astype(np.intp))
     start, end = edges(cells[parent], axis)
     result = np.empty((len(parent), *cells.shape[1:]))
@@ -72,11 +71,12 @@ def divide(cells: Array, axis: int, counts: Array) -> tuple[Array, Index]:
     return result, parent
 
 
-def halvings(
+def bisections(
     cells: Array, longest: Callable[[Array], Array], lift: Callable[[Array], Array] = np.asarray
 ) -> Iterator[tuple[Array, Index, Mask]]:
-    """Halve cells until no edge exceeds `longest` at its cell's centre, and `lift` the new corners.
+    """Refine cells as a quadtree or octree does, until no edge exceeds `longest` at its cell's centre.
 
+    `longest` maps points (n, d) to (n,), and `lift` moves new corners onto a curved surface.
     Yields, for each round: its cells, the given cell that each is in, and which of them are final.
     """
     origin = np.arange(len(cells))
@@ -93,6 +93,6 @@ def halvings(
             cells, origin, too_long = lift(cells), origin[parent], too_long[parent]
 
 
-def _require_room(count: float, numbers: int) -> None:
-    what = f"Placing {count:.3g} points"
-    require_memory(8 * _COPIES * numbers * count, what, "Use a larger spacing, or ask for less accuracy.")
+def _require_cells(count: float, coordinates: int) -> None:
+    """A split, and the work on its result, hold up to six float64 copies of each cell's coordinates."""
+    require_room(count, "a domain", 48 * coordinates)

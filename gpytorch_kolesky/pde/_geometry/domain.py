@@ -1,7 +1,7 @@
-"""The public domains, and the checks of their arguments."""
+"""The public domains and parts of their boundaries, and the checks of their arguments."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +10,14 @@ import torch
 from torch import Tensor
 
 from ..._checks import as_count, as_number, as_points, as_real, require_finite
-from .parts import Part, choose
-from .points import even_interior
-from .region import Region, as_text
+from .arrays import Array
+from .points import uniform
+from .region import RESOLVED, Region, as_text
+from .selections import Selection
 from .shapes.cuboid import Cuboid
 from .shapes.outline import Outline
 from .shapes.sphere import Sphere
 from .shapes.state import program_from_state, program_state
-from .spacing import Array
-
-# In tolerances. A point that was placed on a boundary may be a few off it.
-_WELL_INSIDE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +56,7 @@ class Domain:
             raise TypeError("Make a Domain with Box, Ball or Polygon, and combine those with |, & and -.")
         self._region = _region
 
-    def boundary(self, where: Callable[[Tensor], Any] | str | int | None = None) -> Part:
+    def boundary(self, where: Callable[[Tensor], Any] | str | int | None = None) -> "Part":
         """A part of the boundary, which conditions take in place of points. Parts combine with `|`, `&`, `-`.
 
         A part knows its outward normals. It holds its ends, and at a corner has its own face's normal.
@@ -68,7 +65,7 @@ class Domain:
             where: a function from float64 points (n, d) to booleans (n,), as `lambda x: x[:, 0] < 1e-9`;
                 or the name or number that a mesh's file gives the part. None is all of the boundary.
         """
-        return choose(self, where)
+        return Part([self], Selection(self._region, where))
 
     def grid(self, spacing: float) -> Points:
         """A lattice inside the domain, and boundary points about `spacing` apart.
@@ -76,16 +73,14 @@ class Domain:
         The lattice fills the box around the domain. Along a side that `spacing` does not divide, it has
         the nearest spacing that does. Its points within 0.4 spacings of the boundary are left out.
         """
-        return _as_tensors(even_interior.grid(self._region, as_number(spacing, "spacing", above=0)))
+        return _as_tensors(uniform.grid(self._region, as_number(spacing, "spacing", above=0)))
 
     def sample(self, n: int, *, seed: int = 0) -> Points:
         """Exactly `n` evenly scattered interior points, and boundary points at their spacing.
 
         The points depend only on `seed`; no global random state is read or changed.
         """
-        return _as_tensors(
-            even_interior.sample(self._region, as_count(n, "n"), as_count(seed, "seed", least=0))
-        )
+        return _as_tensors(uniform.sample(self._region, as_count(n, "n"), as_count(seed, "seed", least=0)))
 
     def contains(self, x: Any) -> Tensor:
         """Whether each of the points `x` (n, d) is inside or, up to rounding, on the boundary; shape (n,).
@@ -138,6 +133,53 @@ class Domain:
         vars(self).update(state, _region=Region(*program_from_state(state["_region"])))
 
 
+class Part:
+    """A part of a boundary, from `domain.boundary(...)`. Conditions take it in place of points.
+
+    Parts combine with `a | b`, `a & b` and `a - b`, also when they bound different domains:
+    `inner.boundary() & outer.boundary()` is their interface, with normals that point out of `inner`.
+    """
+
+    def __init__(self, _domains: Iterable[Domain], *_program: Selection | str) -> None:
+        self._domains, self._program = list(dict.fromkeys(_domains)), _program
+
+    @property
+    def _selections(self) -> list[Selection]:
+        return [item for item in self._program if isinstance(item, Selection)]
+
+    def __or__(self, other: "Part") -> "Part":
+        return self._combine(other, "|")
+
+    def __and__(self, other: "Part") -> "Part":
+        return self._combine(other, "&")
+
+    def __sub__(self, other: "Part") -> "Part":
+        return self._combine(other, "-")
+
+    def _combine(self, other: "Part", symbol: str) -> "Part":
+        if not isinstance(other, Part):
+            raise TypeError(
+                f"`{symbol}` combines two parts of a boundary, but got a {type(other).__name__}. Choose "
+                "what lies in another domain with domain.boundary(other.contains)."
+            )
+        if len({domain._region.dimension for domain in self._domains + other._domains}) > 1:
+            raise ValueError(f"Cannot combine parts of domains of different dimensions with `{symbol}`.")
+        return Part(self._domains + other._domains, *self._program, *other._program, symbol)
+
+    def __repr__(self) -> str:
+        return as_text(self._program)
+
+    def __reduce__(self) -> tuple:
+        """The class is private, so a pickle has a domain make a part, and then fills that in."""
+        owner = {domain._region: domain for domain in self._domains}
+        program = [i if isinstance(i, str) else (owner[i.region], i.where) for i in self._program]
+        return operator.methodcaller("boundary"), (self._domains[0],), program
+
+    def __setstate__(self, program: list[Any]) -> None:
+        self._domains = list(dict.fromkeys(item[0] for item in program if not isinstance(item, str)))
+        self._program = tuple(i if isinstance(i, str) else Selection(i[0]._region, i[1]) for i in program)
+
+
 class Box(Domain):
     """The interval, rectangle or cuboid between the corners `lower` and `upper`, each (d,) or a number."""
 
@@ -179,7 +221,7 @@ class Polygon(Domain):
 
 def overlap(a: Domain, b: Domain, x: Array) -> bool:
     """Whether any of the points x (n, d) is inside both domains, and not just on their boundaries."""
-    reach = _WELL_INSIDE * max(a._region.tolerance, b._region.tolerance)
+    reach = RESOLVED * max(a._region.tolerance, b._region.tolerance)
     return bool((np.minimum(a._region.depth(x, reach), b._region.depth(x, reach)) >= reach).any())
 
 
@@ -189,6 +231,7 @@ def domain_state(domain: Domain) -> dict[str, Any]:
 
 
 def domain_from_state(state: dict[str, Any]) -> Domain:
+    """The domain of which `domain_state` gave this state."""
     return Domain(Region(*program_from_state(state)))
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from ..._errors import warn
+from .arrays import NEGLIGIBLE, Array, Index, distinct
 from .domain import Domain
 from .meshes.files import library
-from .spacing import Array, Index, distinct
 
 _CELL_NAMES = {1: "line", 2: "triangle", 3: "tetra"}
 # The formats in which meshio writes the mesh and leaves the fields out.
@@ -21,8 +21,6 @@ _WITHOUT_FIELDS = {
     *("abaqus", "ansys", "cgns", "dolfin-xml", "flac3d", "medit", "nastran", "netgen", "obj", "off"),
     *("permas", "stl", "su2", "svg", "tetgen", "ugrid", "wkt"),
 }
-# A simplex whose volume is below this share of its longest edge's cube is flat, as lattices make some.
-_FLAT = 1e-9
 # In a cloud, an edge this many times the spacing at both its ends spans a hole.
 _LONGEST_EDGE = 2.5
 
@@ -68,7 +66,7 @@ def simplices(x: Array, domains: Sequence[Domain]) -> Index:
     cells[volume < 0, :2] = cells[volume < 0, 1::-1]
     ends = cells[:, list(itertools.combinations(range(cells.shape[1]), 2))]
     length = np.linalg.norm(scaled[ends[..., 0]] - scaled[ends[..., 1]], axis=-1)
-    kept = np.abs(volume) > _FLAT * length.max(axis=1) ** x.shape[1]
+    kept = np.abs(volume) > NEGLIGIBLE * length.max(axis=1) ** x.shape[1]  # Lattices make flat ones.
     if domains:
         regions, centers = [domain._region for domain in domains], x[cells].mean(axis=1)
         return cells[

@@ -1,4 +1,4 @@
-"""Shapes combined by union, intersection and difference: what is inside, and which way is out."""
+"""Constructive solid geometry: what is inside a combination of shapes, and which way is out."""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .probes import Faces, Probes, blocks, faces_through, probes_around
+from .arrays import Array, Mask, farther
+from .faces import IncidentFaces, SurfacePoints, blocks, faces_through, probes_around
+from .lattice import Lattice
 from .shapes.cuboid import Cuboid
 from .shapes.shape import Shape, resolution
-from .spacing import Array, Lattice, Mask, farther
 
 T = TypeVar("T")
 
@@ -19,8 +20,8 @@ EMPTY = (
 )
 # In tolerances, how far from a point its probes are. Faces that meet at 1/1000 of a radian can be told apart.
 _PROBE_RADIUS = 1e3
-# In tolerances, the least spacing that keeps points distinct, with room for the margins between them.
-_LEAST_SPACING = 16
+# In tolerances, a distance that is surely not rounding: a point placed on a boundary may be a few off it.
+RESOLVED = 16
 
 _Operators = Mapping[str, Callable[[Any, Any], Any]]
 _DEPTH: _Operators = {"|": np.maximum, "&": np.minimum, "-": lambda a, b: np.minimum(a, -b)}
@@ -41,12 +42,14 @@ def fold(program: Iterable[Any], leaf: Callable[[Any], T], operators: _Operators
 
 
 def as_text(program: tuple[Any, ...]) -> str:
+    """A postfix program in infix notation, such as "a - (b | c)"."""
     text = fold(program, repr, _TEXT)
     return text[1:-1] if len(program) > 1 else text
 
 
 def require_precision(spacing: float, tolerance: float) -> None:
-    if not spacing >= _LEAST_SPACING * tolerance:
+    """Refuse a spacing at which points that are the same within `tolerance` could not be told apart."""
+    if not spacing >= RESOLVED * tolerance:
         raise ValueError(
             f"A spacing of {spacing:g} is too fine for the precision of this domain's coordinates. "
             "Use a larger spacing, or move the domain nearer to the origin."
@@ -80,14 +83,15 @@ class Region:
         return resolution(max((upper - lower).min(), 0), magnitude)
 
     def lattice(self, spacing: float) -> Lattice:
+        """The lattice of about this spacing that fills `bounds`."""
         require_precision(spacing, self.tolerance)
         return Lattice(*self.bounds, spacing, self.tolerance)
 
     def depth(self, x: Array, reach: float | Array) -> Array:
-        """Like a shape's depth, but too small near faces that the combination hides, and zero on them."""
+        """Signed distance (n,) of x (n, d) up to `reach`, positive inside. Hidden faces count as faces."""
         return fold(self.program, lambda shape: shape.depth(x, reach), _DEPTH)
 
-    def sides(self, probes: Probes) -> Mask:
+    def sides(self, probes: SurfacePoints) -> Mask:
         """Whether the region lies just behind each of n probes, and just ahead of it, (2, n).
 
         The step is one tolerance, so faces that coincide up to rounding come out as one.
@@ -102,12 +106,12 @@ class Region:
 
         return fold(self.program, side, _DEPTH) > 0
 
-    def facing(self, probes: Probes) -> np.ndarray:
+    def facing(self, probes: SurfacePoints) -> np.ndarray:
         """1 where a probe is on the boundary and its normal points out, −1 where in, and else 0; (n,)."""
         behind, ahead = self.sides(probes).astype(np.int8)
         return behind - ahead
 
-    def faces(self, x: Array) -> Faces:
+    def faces(self, x: Array) -> IncidentFaces:
         """The faces of the boundary through the points x, (n, d), with their outward normals."""
         radius = np.full(len(x), _PROBE_RADIUS * self.tolerance)
         return faces_through(

@@ -7,12 +7,12 @@ from scipy.spatial import KDTree
 
 from ...._errors import warn
 from ...._memory import require_memory
-from ..shapes.bends import ridges
+from ..arrays import Array, Index, Mask, components, distinct, dot, written
 from ..shapes.facets import Facets, area_vectors
+from ..shapes.normals import ridges
 from ..shapes.polytope import Polytope
 from ..shapes.shape import resolution
-from ..spacing import Array, Index, Mask, components, distinct, dot, written
-from .elements import Block, padded, sides_of, simplices_of
+from .elements import CellBlock, padded, sides_of, simplices_of
 
 # Vertices within this share of the mesh's size are one. Text files often keep only seven digits.
 _REPEATED = 3e-7
@@ -25,7 +25,7 @@ _BYTES_PER_FACET = 5000
 
 
 def bounding_polytope(
-    vertices: Array, blocks: Sequence[Block], named: Mapping[str, Sequence[Index]]
+    vertices: Array, blocks: Sequence[CellBlock], named: Mapping[str, Sequence[Index]]
 ) -> Polytope:
     """The solid that some cells fill or enclose.
 
@@ -48,7 +48,7 @@ def bounding_polytope(
         )
     tolerance = resolution(size, np.abs(vertices[used]).max())
     same = _merge(vertices, used, blocks, size, tolerance)
-    joined = [Block(block.dimension, same[block.cells]) for block in blocks]
+    joined = [CellBlock(block.dimension, same[block.cells]) for block in blocks]
     if top == dimension:
         faces = _outer_faces(joined)
     else:
@@ -77,7 +77,7 @@ def bounding_polytope(
     return polytope
 
 
-def _merge(vertices: Array, used: Index, blocks: Sequence[Block], size: float, tolerance: float) -> Index:
+def _merge(vertices: Array, used: Index, blocks: Sequence[CellBlock], size: float, tolerance: float) -> Index:
     """For each vertex (v,), the one that stands for it and its repeats."""
     first, number = distinct(vertices)
     edges = np.concatenate([np.linalg.norm(np.subtract(*vertices[b.cells[:, :2].T]), axis=1) for b in blocks])
@@ -95,19 +95,19 @@ def _keys(faces: Index) -> Index:
     return distinct(np.sort(ordered, axis=1))[1]
 
 
-def _outer_faces(blocks: Sequence[Block]) -> Index:
+def _outer_faces(blocks: Sequence[CellBlock]) -> Index:
     """The faces (m, 4) that only one cell has. A cell that is listed twice counts once."""
     by_shape: dict[int, list[Index]] = {}
     for block in blocks:
         by_shape.setdefault(block.cells.shape[1], []).append(block.cells)
     cells = [np.concatenate(arrays) for arrays in by_shape.values()]
-    once = [Block(blocks[0].dimension, rows[distinct(np.sort(rows, axis=1))[0]]) for rows in cells]
+    once = [CellBlock(blocks[0].dimension, rows[distinct(np.sort(rows, axis=1))[0]]) for rows in cells]
     faces = np.concatenate([sides_of(block) for block in once])
     key = _keys(faces)
     return faces[np.bincount(key)[key] % 2 == 1]
 
 
-def _warn_of_seams(vertices: Array, blocks: Sequence[Block], same: Index) -> None:
+def _warn_of_seams(vertices: Array, blocks: Sequence[CellBlock], same: Index) -> None:
     """Merging is meant to join separate pieces. Within one piece, it may close a crack."""
     if (same == np.arange(len(same))).all():
         return

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..spacing import Index
+from ..arrays import Index
 
 # The dimension and the number of corners, by meshio's name. Cells of higher order list their corners first.
 KINDS = {
@@ -27,7 +27,7 @@ _FACES_OF_SOLIDS = {
 }
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """Cells of one kind."""
 
     dimension: int
@@ -39,7 +39,7 @@ def padded(faces: Index) -> Index:
     return faces[:, np.minimum(np.arange(4), faces.shape[1] - 1)]
 
 
-def sides_of(block: Block) -> Index:
+def sides_of(block: CellBlock) -> Index:
     """The faces (n, 4) of all the cells: of a solid, or the edges of a polygon."""
     if block.dimension == 3:
         return block.cells[:, _FACES_OF_SOLIDS[block.cells.shape[1]]].reshape(-1, 4)

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..spacing import Array, Index
-from .elements import KINDS, Block
+from ..arrays import Array, Index
+from .elements import KINDS, CellBlock
 
 # The surface formats that trimesh reads in more of their variants than meshio does.
 _SURFACES = {".stl", ".obj", ".ply", ".off", ".glb", ".gltf", ".3mf"}
@@ -41,7 +41,7 @@ class Contents(NamedTuple):
     """What `bounding_polytope` takes."""
 
     vertices: Array
-    blocks: list[Block]
+    blocks: list[CellBlock]
     named: dict[str, list[Index]]
 
 
@@ -140,7 +140,7 @@ def _from_trimesh(trimesh: ModuleType, path: Path) -> Contents:
     if promised and sum(map(len, faces)) < int(promised[1]):
         raise EOFError(f"its header promises {int(promised[1])} faces")
     return Contents(
-        np.concatenate(vertices), [Block(2, rows) for rows in faces], named if len(named) > 1 else {}
+        np.concatenate(vertices), [CellBlock(2, rows) for rows in faces], named if len(named) > 1 else {}
     )
 
 
@@ -183,7 +183,7 @@ def _from_meshio(meshio: ModuleType, path: Path) -> Contents:
     return Contents(mesh.points, list(blocks.values()), named)
 
 
-def _facet_dimension(vertices: Array, blocks: Iterable[Block]) -> int:
+def _facet_dimension(vertices: Array, blocks: Iterable[CellBlock]) -> int:
     """A planar mesh's boundary is made of lines, and any other's of faces."""
     is_planar = vertices.shape[1] == 2 or np.ptp(vertices[:, 2]) <= 1e-6 * np.ptp(vertices, axis=0).max()
     return 1 if is_planar and all(block.dimension < 3 for block in blocks) else 2
@@ -217,13 +217,13 @@ def _read(meshio: ModuleType, path: Path) -> Any:
         raise
 
 
-def _block(cells: Any) -> Block:
+def _block(cells: Any) -> CellBlock:
     kind = re.sub(r"\d+$", "", cells.type)
     if kind == "polygon":
-        return Block(2, np.asarray(cells.data, np.intp))
+        return CellBlock(2, np.asarray(cells.data, np.intp))
     if kind not in KINDS:
         raise ValueError(
             f"cells of the kind {cells.type!r} are not supported; export tetrahedra or the surface"
         )
     dimension, corners = KINDS[kind]
-    return Block(dimension, np.asarray(cells.data, np.intp)[:, :corners])
+    return CellBlock(dimension, np.asarray(cells.data, np.intp)[:, :corners])

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from ...._checks import as_real, require_finite
+from ..arrays import Array, Index, dot, unit
 from ..domain import Domain
 from ..region import Region
 from ..shapes.facets import area_vectors
-from ..spacing import Array, Index, dot, unit
 from .boundary import bounding_polytope
-from .elements import KINDS, Block
+from .elements import KINDS, CellBlock
 from .files import read_mesh
 
 # Four vertices of a cell in 3-D are a tetrahedron, unless they go round a quadrilateral: then its two
@@ -110,7 +110,7 @@ def _require_vertices(arrays: list[Index], count: int) -> None:
         )
 
 
-def _as_blocks(x: Array, arrays: list[Index]) -> list[Block]:
+def _as_blocks(x: Array, arrays: list[Index]) -> list[CellBlock]:
     is_planar = x.shape[1] == 2 or np.ptp(x[:, 2]) == 0
     blocks = []
     for cells in arrays:
@@ -121,7 +121,7 @@ def _as_blocks(x: Array, arrays: list[Index]) -> list[Block]:
                 "cell, and of cells of higher order only the corners."
             )
         is_solid = len(dimensions) > 1 and not _are_quadrilaterals(x[cells])
-        blocks.append(Block(dimensions[is_solid], cells))
+        blocks.append(CellBlock(dimensions[is_solid], cells))
     return blocks
 
 

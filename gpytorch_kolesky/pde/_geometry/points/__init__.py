@@ -1,1 +1,1 @@
-"""Points in a region: evenly spaced ones for `grid` and `sample`, and graded ones for the solver."""
+"""Node generation in a region, at a spacing that may vary. `grid` and `sample` hold it constant."""

@@ -1,16 +1,17 @@
 """The surfaces of some regions, cut into panels, and the junctions on them where one place gives way."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..cells import axes_of, edges, halvings
-from ..probes import Faces, Labels, Probes, faces_through, probes_at
+from ..arrays import Array, Index, distinct
+from ..cells import axes_of, bisections, edges
+from ..faces import IncidentFaces, Labels, SurfacePoints, faces_through
+from ..lattice import Lattice
 from ..region import Region
-from ..spacing import Array, Index, Lattice, distinct
 
-_BISECTIONS = 53  # one for each bit of a float64
 # In tolerances. A junction is found from one tolerance off the surface, so it may lie that far off the other.
 _REACH = 2
 
@@ -37,14 +38,20 @@ class Surface:
         for number, shape in enumerate(self.shapes):
             roots, face = shape.panels(lattice)
             final.append((roots[:0], face[:0], face[:0]))
-            for level, (cells, origin, is_final) in enumerate(halvings(roots, longest, shape.lift)):
+            for level, (cells, origin, is_final) in enumerate(bisections(roots, longest, shape.lift)):
                 final.append((cells[is_final], np.full(is_final.sum(), number), face[origin[is_final]]))
                 corners.append((level, cells.reshape(-1, cells.shape[-1])))
         x = np.concatenate([x for _, x in sorted(corners, key=lambda pair: pair[0])])
         return Panels(*map(np.concatenate, zip(*final, strict=True))), x[distinct(x)[0]]
 
-    def probes(self, owner: Index, face: Index, x: Array) -> Probes:
-        return probes_at(self.shapes, owner, face, x)
+    def probes(self, owner: Index, face: Index, x: Array) -> SurfacePoints:
+        """The points of the surfaces, with normals, for points x (n, d) of these shapes' faces' panels."""
+        x, normal = x.copy(), np.empty_like(x)
+        for number in np.unique(owner):
+            own = owner == number
+            x[own] = self.shapes[number].lift(x[own])
+            normal[own] = self.shapes[number].normal(x[own], face[own])
+        return SurfacePoints(self.shapes, owner, face, x, normal)
 
     def junctions(self, panels: Panels) -> Array:
         """Points (n, d) within the panels' edges where the labels change, found by bisection.
@@ -62,7 +69,7 @@ class Surface:
         # An edge may hold two junctions, so it is searched from both its ends.
         first, last = np.r_[first[changes], last[changes]], np.r_[last[changes], first[changes]]
         same, other = x[first], x[last]
-        for _ in range(_BISECTIONS if len(first) else 0):
+        for _ in range(sys.float_info.mant_dig if len(first) else 0):
             middle = self.probes(owner[first], face[first], (same + other) / 2)
             is_same = (self.labels(middle) == labels[first]).all(axis=1, keepdims=True)
             same, other = np.where(is_same, middle.x, same), np.where(is_same, other, middle.x)
@@ -74,5 +81,6 @@ class Surface:
         reach = _REACH * self.tolerance
         return np.any([np.abs(region.depth(x, reach)) <= reach for region in self.regions], axis=0)
 
-    def faces(self, x: Array, radius: Array) -> Faces:
+    def faces(self, x: Array, radius: Array) -> IncidentFaces:
+        """The labelled faces through the points x (n, d), as probes at `radius` (n,) find them."""
         return faces_through(self.shapes, x, _REACH * self.tolerance, radius, self.labels)

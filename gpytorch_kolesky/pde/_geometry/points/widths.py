@@ -1,4 +1,4 @@
-"""How narrow a region is at its boundary: the thickness of its walls and the diameter of its holes."""
+"""The local feature size of a region: the thickness of its walls and the diameter of its holes."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..spacing import Array, dot, unit
+from ..arrays import Array, dot, unit
 
 # The cosine between two directions that are opposed, and below which they are at about right angles.
 _OPPOSED, _ACROSS = -0.99, 0.4

@@ -4,10 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..spacing import Array, Index
-
-# Few enough for the work on a block to stay in the cache, and enough to hide numpy's cost for each call.
-_PAIRS_AT_ONCE = 2**15
+from ..arrays import BLOCK_SIZE, Array, Index
 
 
 class BoxTree:
@@ -41,7 +38,7 @@ class BoxTree:
         stack = [(0, np.arange(len(limit)), np.zeros(len(limit), np.intp))]
         while stack:
             level, row, node = stack.pop()
-            if len(row) > _PAIRS_AT_ONCE:
+            if len(row) > BLOCK_SIZE:
                 half = len(row) // 2
                 stack += [(level, row[half:], node[half:]), (level, row[:half], node[:half])]
                 continue

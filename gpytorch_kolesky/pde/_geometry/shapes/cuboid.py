@@ -5,12 +5,13 @@ from functools import reduce
 
 import numpy as np
 
+from ..arrays import Array, Index, Mask, product, tangents
 from ..cells import of_ticks
-from ..spacing import Array, Index, Lattice, Mask, product, require_room, tangents
-from .shape import INSET, RING, Near
+from ..lattice import Lattice, require_room
+from .shape import INSET, RING, Near, Shape
 
 
-class Cuboid:
+class Cuboid(Shape):
     """The `Shape` between two corners. Face i is x[i] = lower[i], and face d + i is x[i] = upper[i]."""
 
     def __init__(self, lower: Array, upper: Array) -> None:
@@ -64,9 +65,6 @@ class Cuboid:
                 cells.append(np.insert(of_ticks(ticks), across, level, axis=-1))
                 faces.append(np.full(len(cells[-1]), face))
         return np.concatenate(cells), np.concatenate(faces)
-
-    def lift(self, x: Array) -> Array:
-        return x
 
     def surface(self, lattice: Lattice, breaks: Array) -> Array:
         """Evenly spaced points (m, d). They are the lattice's, so opposite and coincident faces agree."""

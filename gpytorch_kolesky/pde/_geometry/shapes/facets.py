@@ -6,14 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..spacing import NUDGE, Array, Index, Mask, dot, unit
+from ..arrays import NEGLIGIBLE, NUDGE, Array, Index, Mask, dot, unit
 from .box_tree import BoxTree
 from .shape import Near
 
 # Rays run along (1, *_SLANT), a direction that no designed face contains.
 _SLANT = np.array([0.01371398, 0.00912871])
-# The sine of the angle below which a segment runs along a facet, and does not cross it.
-_PARALLEL = 1e-9
 
 
 def area_vectors(corners: Array) -> Array:
@@ -106,7 +104,7 @@ class Facets:
                 dot(self.corners[facet, 0] - start, self.normal[facet]),
                 dot(step, self.normal[facet]),
             )
-            slanted = np.abs(rise) > _PARALLEL * np.linalg.norm(step, axis=1)
+            slanted = np.abs(rise) > NEGLIGIBLE * np.linalg.norm(step, axis=1)
             x = start[slanted] + (height[slanted] / rise[slanted]).clip(0, 1)[:, None] * step[slanted]
             row, facet = row[slanted], facet[slanted]
             met = np.linalg.norm(self.closest(x, facet) - x, axis=1) <= tolerance

@@ -4,15 +4,11 @@ import math
 
 import numpy as np
 
-from ..spacing import NUDGE, Array, Lattice, cross, spread, thin
-from .bends import SHARP
+from ..arrays import NEGLIGIBLE, NUDGE, Array, cross, thin
+from ..lattice import APART, Lattice, spread
+from .normals import FEATURE_ANGLE
 from .polytope import Polytope
 from .shape import resolution
-
-# In spacings, the least distance between two corners that both become points.
-_CORNERS_APART = 0.75
-# In strides. Every step counts for this much, so that the length walked can be inverted.
-_LEAST_STEP = 1e-9
 
 
 class Outline(Polytope):
@@ -83,14 +79,12 @@ class Outline(Polytope):
             _angle(np.roll(self._step, 1, axis=0), self._step),
             _angle(self.vertices - before, after - self.vertices),
         )
-        sharp = np.flatnonzero(~long & (turn > SHARP))
+        sharp = np.flatnonzero(~long & (turn > FEATURE_ANGLE))
         sharp = sharp[np.argsort(-turn[sharp].round(4), kind="stable")]
         # Of many in a cell only the sharpest can win, and dropping the rest keeps thinning cheap.
         cell = np.floor((self.vertices[sharp] - self.lower) / spacing * 4 * NUDGE)
         sharp = sharp[np.sort(np.unique(cell, axis=0, return_index=True)[1])]
-        return np.concatenate(
-            [at[long], at[sharp[thin(self.vertices[sharp], _CORNERS_APART * spacing / NUDGE)]]]
-        )
+        return np.concatenate([at[long], at[sharp[thin(self.vertices[sharp], APART * spacing / NUDGE)]]])
 
     def _stride(self, cuts: Array, stride: float) -> tuple[Array, Array]:
         """Arclength against the length walked in strides through `cuts`, which ignores finer wiggles."""
@@ -102,7 +96,7 @@ class Outline(Polytope):
             chord = math.dist(points[kept[-1]], points[stop])
             if chord > stride or required[stop]:
                 kept.append(stop)
-                walked.append(walked[-1] + max(chord, _LEAST_STEP * stride))
+                walked.append(walked[-1] + max(chord, NEGLIGIBLE * stride))  # to stay invertible
         return stops[kept], np.array(walked)
 
 

@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ..arrays import Array, Index, Mask, dot, tangents, unit
 from ..cells import axes_of, divide, lengths
-from ..spacing import Array, Index, Lattice, Mask, dot, steps, tangents, unit
-from .bends import corner_normals
+from ..lattice import Lattice, steps
 from .facets import Facets
-from .shape import INSET, RING, Near
+from .normals import corner_normals
+from .shape import INSET, RING, Near, Shape
 
 
-class Polytope:
+class Polytope(Shape):
     """The `Shape` within closed curves of segments, or closed surfaces of triangles. Each is a face.
 
     Args:
@@ -75,9 +76,6 @@ class Polytope:
             cells, parent = divide(cells, axis, steps(lengths(cells, axis), lattice.spacing))
             face = face[parent]
         return cells, face
-
-    def lift(self, x: Array) -> Array:
-        return x
 
 
 def _as_quadrilaterals(triangles: Array, spacing: float) -> tuple[Array, Index]:

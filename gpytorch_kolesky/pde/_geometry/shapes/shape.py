@@ -3,11 +3,8 @@
 import math
 from typing import NamedTuple, Protocol
 
-from ..spacing import Array, Index, Lattice, Mask
-
-# Far above the rounding of a few operations, and far below any feature that points could resolve.
-_RELATIVE_RESOLUTION = 1e-10
-_ROUNDINGS = 8
+from ..arrays import Array, Index, Mask
+from ..lattice import Lattice
 
 # Directions in the ring of probes around a point of a 3-D face. One falls in any corner wider than 45°.
 RING = 8
@@ -48,8 +45,12 @@ class Shape(Protocol):
 
     def lift(self, x: Array) -> Array:
         """The points of the surface that stand for points (..., d) of its panels."""
+        return x
 
 
 def resolution(size: float, magnitude: float) -> float:
-    """The distance below which two points are one, in a domain of this size this far from the origin."""
-    return _RELATIVE_RESOLUTION * size + _ROUNDINGS * math.ulp(1.0) * magnitude
+    """The distance below which two points are one, in a domain of this size this far from the origin.
+
+    It is far above the rounding error of a few operations, and far below what points could resolve.
+    """
+    return 1e-10 * size + 8 * math.ulp(1.0) * magnitude

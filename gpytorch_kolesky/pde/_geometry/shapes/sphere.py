@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
+from ..arrays import Array, Index, Mask, tangents, turned, unit
 from ..cells import of_ticks
-from ..spacing import Array, Index, Lattice, Mask, require_room, spread, tangents, turned, unit
-from .shape import RING, Near
+from ..lattice import Lattice, require_room, spread
+from .shape import RING, Near, Shape
 
-_GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
 # A centre this many of a box's radii away sees the box in a cone narrow enough to be worth cutting out.
 _FAR = 1.1
 # In radii: probes keep this near their point, however coarse the spacing, so that they share its normal.
 _WIDEST_RING = 0.1
 
 
-class Sphere:
+class Sphere(Shape):
     """The `Shape` within `radius` of `center`, (d,). It has one face."""
 
     def __init__(self, center: Array, radius: float) -> None:
@@ -88,7 +88,8 @@ class Sphere:
         require_room(share * total, "a sphere")
         turn = np.arange(math.ceil(share * total), dtype=np.float64)
         height = (1 - (2 * turn + 1) / total)[:, None]
-        return height * pole + np.sqrt(1 - height**2) * turned(pole[None], _GOLDEN_ANGLE * turn)
+        golden_angle = math.pi * (3 - 5**0.5)
+        return height * pole + np.sqrt(1 - height**2) * turned(pole[None], golden_angle * turn)
 
     def _cap(self, lattice: Lattice) -> tuple[Array, float]:
         """The axis (d,) and the half angle of a cone from the centre that holds the lattice's box."""

@@ -1,4 +1,4 @@
-"""Telling facets that stand for a curve from true corners, and the curve's normals.
+"""Vertex normals of a faceted boundary: smooth where facets stand for a curve, and split at feature edges.
 
 A *hinge* is the vertex or edge that two facets share, and a *flat* is a run of facets in one plane. A flat
 lies in a bend if its gentle hinges turn away from it on opposite sides. Two neighbouring flats in a bend
@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from ..spacing import Array, Index, Mask, components, distinct, dot, unit
+from ..arrays import Array, Index, Mask, components, distinct, dot, unit
 from .facets import Facets
 
 # A hinge that turns by more is a corner. A regular polygon stands for a circle from 15 vertices on.
-SHARP = math.radians(25)
+FEATURE_ANGLE = math.radians(25)
 # A hinge that turns by less is flat. Single precision, as in STL files, tilts narrow triangles about so much.
 _FLAT = 1e-3
 # A flat's mean direction of turning has length 0 for opposite hinges, and 0.71 for two at right angles.
@@ -47,7 +47,7 @@ def corner_normals(vertices: Array, simplices: Index, facets: Facets) -> Array:
 
     flat = components(pair[turn < _FLAT], count)
     area = np.bincount(flat, facets.area).astype(np.float64)
-    gentle = (turn >= _FLAT) & (turn < SHARP)
+    gentle = (turn >= _FLAT) & (turn < FEATURE_ANGLE)
     length = np.linalg.norm(np.ptp(vertices[hinge], axis=1), axis=1) if dimension == 3 else np.ones(len(pair))
     curved = _curved(flat[pair[gentle]], length[gentle, None] * unit(change[gentle]), area)
     smooth = (turn < _FLAT) | gentle & curved[flat[pair]].any(axis=1)

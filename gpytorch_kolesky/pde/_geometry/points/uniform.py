@@ -1,20 +1,19 @@
-"""Filling a region with points: a lattice, or blue noise."""
+"""Nodes at one spacing throughout a region: a lattice, or Poisson-disk samples."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ...._memory import require_memory
+from ..arrays import BLOCK_SIZE, NUDGE, Array, farther, thin
+from ..lattice import MARGIN, Lattice, require_room
 from ..region import EMPTY, Region
-from ..spacing import MARGIN, NUDGE, Array, farther, product, thin
-from .even_boundary import boundary
+from .closed_forms import equal_steps, with_mean_normals
+from .nodes import boundary_nodes, interior_nodes
+from .surface import Surface
 
 _CANDIDATES = 4  # A sample is chosen from at least this many times as many points.
 _LEAST_POOL = 1000  # and from at least this many, which give the volume to a few percent
-_BYTES_PER_CELL = 200
-# A region that so many cells find no point of is taken for empty.
-_CELLS_TO_FIND_A_POINT = 2**15
 # Scattering starts from at most this share of the points, so that later rounds have room to even it out.
 _FIRST_SHARE = 0.6
 # The factors by which the distance between scattered points grows until they are so few, and then shrinks.
@@ -27,13 +26,11 @@ def grid(region: Region, spacing: float) -> tuple[Array, Array, Array]:
     if (upper - lower).min() <= region.tolerance:
         raise ValueError(EMPTY)
     count = math.prod(side / spacing + 1 for side in (upper - lower).tolist())
-    what = f"A grid of spacing {spacing:g}, with {count:.3g} points in the box around the domain,"
-    require_memory(count * (16 * region.dimension + 48), what, "Use a larger spacing.")
-    lattice = region.lattice(spacing)
-    x = product([lattice.ticks(axis, lower[axis], upper[axis]) for axis in range(region.dimension)])
-    if len(x):
-        edge, normal = boundary(region, lattice)
-        x = x[region.clear(x, edge, lattice.margin)]
+    require_room(count, f"a grid of spacing {spacing:g}", 16 * region.dimension + 48)
+    lattice, x = region.lattice(spacing), np.empty(0)
+    if lattice.cells.min() > 1:
+        edge, normal = _boundary(region, lattice)
+        (x,) = interior_nodes([region], lattice, None, edge)
     if not len(x):
         next(_pools(region, np.random.default_rng(0)))  # Raises if no spacing would do.
         raise ValueError(
@@ -45,7 +42,7 @@ def grid(region: Region, spacing: float) -> tuple[Array, Array, Array]:
 
 def sample(region: Region, n: int, seed: int) -> tuple[Array, Array, Array]:
     """`n` evenly scattered interior points, and boundary points and normals at their spacing."""
-    require_memory(4 * _CANDIDATES * _BYTES_PER_CELL * n, f"A sample of {n:,} points", "Ask for fewer.")
+    require_room(4 * _CANDIDATES * n, f"trial for a sample of {n:,}")
     generator = np.random.default_rng(seed)
     for pool, volume in _pools(region, generator):
         if len(pool) < max(_CANDIDATES * n, _LEAST_POOL):
@@ -57,23 +54,31 @@ def sample(region: Region, n: int, seed: int) -> tuple[Array, Array, Array]:
         if np.count_nonzero(depth > MARGIN * spacing) >= _CANDIDATES * n:
             break
     lattice = region.lattice(spacing)
-    edge, normal = boundary(region, lattice)
+    edge, normal = _boundary(region, lattice)
     pool = generator.permutation(pool[region.clear(pool, edge, lattice.margin)])
     return _scatter(pool, n, spacing), edge, normal
+
+
+def _boundary(region: Region, lattice: Lattice) -> tuple[Array, Array]:
+    """Boundary nodes (m, d) at the lattice's spacing, and their unit outward normals."""
+    x = equal_steps(region, lattice)
+    if x is None:
+        surface = Surface([region], lambda probes: region.facing(probes)[:, None])
+        x = boundary_nodes(surface, lattice, lambda x: np.full(len(x), lattice.spacing))[0]
+    return with_mean_normals(region, lattice, x)
 
 
 def _pools(region: Region, generator: np.random.Generator) -> Iterator[tuple[Array, float]]:
     """Ever denser random points in the region, one per cell, with the volume of a cell.
 
     Cells are halved, and those wholly outside dropped, so a thin region costs little more than a fat one.
+    A region of which a whole block of cells finds no point is taken for empty.
     """
     lower, upper = region.bounds
     centers, size = (lower + upper)[None] / 2, upper - lower
     found = False
-    while len(centers) and size.min() > region.tolerance and (found or len(centers) < _CELLS_TO_FIND_A_POINT):
-        require_memory(
-            2 * _BYTES_PER_CELL * len(centers), "Sampling so thin a domain", "Ask for fewer points."
-        )
+    while len(centers) and size.min() > region.tolerance and (found or len(centers) < BLOCK_SIZE):
+        require_room(2 * len(centers), "so thin a domain")
         axis = np.argmax(size * NUDGE ** np.arange(len(size)))
         size[axis] /= 2
         shift = np.eye(len(size))[axis] * size / 2

@@ -1,24 +1,24 @@
-"""Points at a spacing that varies in space.
+"""Nodes on a boundary and inside it, at the spacing that a size function asks for.
 
-Cells of a lattice, and panels of the boundary, are halved until they are as small as the spacing asks. So
-the points of a coarser spacing mostly recur in a finer one, and the cost is near-linear in their number.
+Cells of a lattice, and panels of the boundary, are bisected until they are that small; at a constant spacing
+the lattice stays as it is. So coarse nodes mostly recur among finer ones, and the cost is near-linear.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..cells import halvings, of_ticks
-from ..probes import Faces
-from ..spacing import NUDGE, Array, Index, Lattice, distinct, require_room, unit
+from ..arrays import NUDGE, Array, Index, distinct, farther, product, unit
+from ..cells import bisections, of_ticks
+from ..faces import IncidentFaces
+from ..lattice import APART, MARGIN, Lattice, require_room
+from ..region import Region
 from .surface import Surface
 
-# The wanted distance (n,) between neighbours at the points (n, d).
+# A size function: the wanted distance (n,) between neighbours at the points (n, d).
 Spacing = Callable[[Array], Array]
 
-# In spacings, the least distance between neighbours. Halving then leaves steps of 0.75 to 1.5 spacings.
-_APART = 0.75
 # In spacings, the least distance between two corners that both become points.
 _CORNERS_APART = 0.3
 # In spacings, how far from a point its probes are: near enough to find the point's own conditions, and far
@@ -26,16 +26,15 @@ _CORNERS_APART = 0.3
 _PROBE_RADIUS = 0.02
 # Normals more than 120° apart are on two sides of a wall or a slit. Each side keeps its own points.
 _OPPOSED = -0.5
-# Sizes within this factor share a k-d tree, which finds the nearest centre and not the least sum.
-_ALIKE = 2**0.5
 
 
 def graded(centers: Array, sizes: Array, slope: float = 0.25) -> Spacing:
-    """The spacing h(x) = minᵢ (sizes[i] + slope·|x − centers[i]|), or at most √2 times that.
+    """The gradient-limited size function h(x) = minᵢ (sizes[i] + slope·|x − centers[i]|).
 
-    `centers` is (m, d) and `sizes` (m,). With none, the spacing is infinite.
+    `centers` is (m, d) and `sizes` (m,); with none, h is infinite. Sizes within a factor of √2 share a k-d
+    tree, which finds the nearest centre and not the least sum, so the result may be up to √2 times h.
     """
-    group = np.floor(np.log(sizes / sizes.min(initial=np.inf)) / np.log(_ALIKE * NUDGE))
+    group = np.floor(np.log(sizes / sizes.min(initial=np.inf)) / np.log(2**0.5 * NUDGE))
     trees = [(KDTree(centers[group == number]), sizes[group == number]) for number in np.unique(group)]
 
     def spacing(x: Array) -> Array:
@@ -49,25 +48,39 @@ def graded(centers: Array, sizes: Array, slope: float = 0.25) -> Spacing:
     return spacing
 
 
-def graded_lattice(lattice: Lattice, spacing: Spacing) -> Array:
-    """The nodes (n, d) of the lattice, with its cells halved where `spacing` asks, the coarsest first."""
-    require_room(lattice.cells.prod(), "a lattice")
-    sides = zip(lattice.lower, lattice.upper, lattice.cells, strict=True)
-    roots = of_ticks([low + (high - low) * (np.arange(count + 1) / count) for low, high, count in sides])
-    rounds = halvings(roots, lambda x: 2 * _APART * spacing(x))
-    x = np.concatenate([cells.reshape(-1, cells.shape[-1]) for cells, _, _ in rounds])
-    return x[distinct(x)[0]]
+def interior_nodes(
+    regions: Sequence[Region], lattice: Lattice, spacing: Spacing | None, boundary: Array
+) -> list[Array]:
+    """For each region, the nodes (n, d) of the lattice that lie a margin inside it, the coarsest first.
+
+    The lattice is bisected where `spacing` asks; None is its own spacing everywhere. The margin also holds
+    from the nodes `boundary`, (m, d).
+    """
+    dimension = len(lattice.lower)
+    require_room(lattice.cells.prod(), "a lattice", 16 * dimension + 48)
+    ticks = [lattice.ticks(axis) for axis in range(dimension)]
+    margin: float | Array
+    if spacing is None:
+        x, margin = product(ticks), lattice.margin
+    else:
+        rounds = bisections(of_ticks(ticks), lambda x: 2 * APART * spacing(x))
+        x = np.concatenate([cells.reshape(-1, dimension) for cells, _, _ in rounds])
+        x = x[distinct(x)[0]]
+        margin = MARGIN * spacing(x) / NUDGE
+    # One region's own margin already holds from its boundary's nodes.
+    free = spacing is None or farther(x, boundary, margin)
+    return [x[free & region.clear(x, boundary, margin)] for region in regions]
 
 
-def graded_boundary(
+def boundary_nodes(
     surface: Surface, lattice: Lattice, spacing: Spacing, junctions: Array | None = None
-) -> tuple[Array, Faces]:
-    """Points (n, d) of the places on a surface, and the faces through them.
+) -> tuple[Array, IncidentFaces]:
+    """Nodes (n, d) of the places on a surface, about `spacing` apart, and the faces through them.
 
     Corners come first, then edges, junctions and the rest; each is kept unless an earlier one is near.
     `junctions` (j, d) adds those that panels of this spacing would miss.
     """
-    panels, corners = surface.panels(lattice, lambda x: _APART * spacing(x))
+    panels, corners = surface.panels(lattice, lambda x: APART * spacing(x))
     x = np.concatenate([corners[:0] if junctions is None else junctions, surface.junctions(panels), corners])
     for region in surface.regions:
         region.snap(x)
@@ -77,10 +90,10 @@ def graded_boundary(
     faces = surface.faces(x, _PROBE_RADIUS * wanted)
     count, normal = np.bincount(faces.row, minlength=len(x)), faces.normal_sums(len(x))
     order = np.lexsort([np.linalg.norm(normal, axis=1) * NUDGE > count, -count])[: np.count_nonzero(count)]
-    apart = np.where(count >= x.shape[1], _CORNERS_APART, _APART) / NUDGE
+    apart = np.where(count >= x.shape[1], _CORNERS_APART, APART) / NUDGE
     kept = np.sort(order[_thin(x[order], unit(normal[order]), wanted[order], apart[order])])
     through = np.isin(faces.row, kept)
-    return x[kept], Faces(
+    return x[kept], IncidentFaces(
         np.searchsorted(kept, faces.row[through]), faces.normal[through], faces.labels[through]
     )
 
@@ -94,7 +107,7 @@ def _thin(x: Array, normal: Array, spacing: Array, apart: Array) -> Index:
     for row in range(len(x)):
         if is_free[row]:
             kept.append(row)
-            near = np.array(tree.query_ball_point(x[row], _APART * spacing[row]))
+            near = np.array(tree.query_ball_point(x[row], APART * spacing[row]))
             close = np.linalg.norm(x[near] - x[row], axis=1) < apart[near] * spacing[row]
             is_free[near[close & (normal[near] @ normal[row] > _OPPOSED)]] = False
     return np.array(kept, np.intp)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from gpytorch_kolesky import AccuracyWarning
-from gpytorch_kolesky.pde._geometry import Ball, Box, Layout, Polygon, graded, write_fields
+from gpytorch_kolesky.pde._geometry import Ball, Box, NodeGenerator, Polygon, graded, write_fields
 
 SQUARE, CUBE = Box([0, 0], [1, 1]), Box([0, 0, 0], [1, 1, 1])
 L_SHAPE = Box([-1, -1], [1, 1]) - SQUARE
@@ -30,7 +30,7 @@ def normals_at(nodes, point):
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_a_box_at_one_spacing_is_the_lattice(d):
     box = Box([0] * d, [1] * d)
-    inside, edge = Layout([box, box.boundary()]).place(0.125)
+    inside, edge = NodeGenerator([box, box.boundary()]).place(0.125)
     points = box.grid(0.125)
     np.testing.assert_array_equal(np.unique(inside.x, axis=0), points.interior)
     np.testing.assert_array_equal(np.unique(edge.x, axis=0), points.boundary)
@@ -50,7 +50,7 @@ def test_a_box_at_one_spacing_is_the_lattice(d):
     ],
 )
 def test_a_part_holds_its_ends_with_its_own_normal(box, left):
-    wall, rest = Layout([box.boundary(left), box.boundary() - box.boundary(left)]).place(0.25)
+    wall, rest = NodeGenerator([box.boundary(left), box.boundary() - box.boundary(left)]).place(0.25)
     d = wall.x.shape[1]
     assert len(wall.x) == 5 ** (d - 1)
     assert len(rest.x) == (2 * d - 1) * 5 ** (d - 1)
@@ -60,7 +60,7 @@ def test_a_part_holds_its_ends_with_its_own_normal(box, left):
 
 def test_parts_meet_where_the_predicate_changes():
     low, left = SQUARE.boundary(lambda x: x[:, 1] == 0), SQUARE.boundary(lambda x: x[:, 0] < 1 / 3)
-    both, only, either = Layout([low & left, low - left, low | left]).place(0.1)
+    both, only, either = NodeGenerator([low & left, low - left, low | left]).place(0.1)
     assert both.x[:, 0].max() == only.x[:, 0].min() == pytest.approx(1 / 3, abs=1e-15)
     assert normals_at(either, [1 / 3, 0]) == [[0, -1]]
     assert normals_at(either, [0, 0]) == [[-1, 0], [0, -1]]
@@ -69,7 +69,7 @@ def test_parts_meet_where_the_predicate_changes():
 
 def test_a_patch_on_a_face_has_points_along_its_rim():
     patch = CUBE.boundary(lambda x: (x[:, 2] == 1) & ((x[:, :2] - 0.4).norm(dim=1) < 0.27))
-    inner, outer = Layout([patch, CUBE.boundary() - patch]).place(0.05)
+    inner, outer = NodeGenerator([patch, CUBE.boundary() - patch]).place(0.05)
     rim = inner.x[inner.corner]
     np.testing.assert_allclose(np.linalg.norm(rim[:, :2] - 0.4, axis=1), 0.27, atol=1e-3)
     assert len(rim) == pytest.approx(2 * math.pi * 0.27 / 0.05, rel=0.25)
@@ -78,16 +78,16 @@ def test_a_patch_on_a_face_has_points_along_its_rim():
 
 def test_a_part_far_smaller_than_the_spacing_is_found_and_has_a_width():
     heater = SQUARE.boundary(lambda x: (x[:, 1] == 0) & ((x[:, 0] % 0.5 - 0.037).abs() < 0.002))
-    layout = Layout([heater, SQUARE.boundary() - heater])
+    layout = NodeGenerator([heater, SQUARE.boundary() - heater])
     found = layout.place(0.25)[0]
     np.testing.assert_allclose(np.sort(found.x[found.corner, 0]), [0.035, 0.039, 0.535, 0.539])
     assert layout.widths[1].min() == pytest.approx(0.004, rel=0.15)
     strip = CUBE.boundary(lambda x: (x[:, 2] == 0) & ((x[:, 0] - 0.5).abs() < 0.03))
-    assert Layout([strip]).widths[1].min() == pytest.approx(0.06, rel=0.25)
+    assert NodeGenerator([strip]).widths[1].min() == pytest.approx(0.06, rel=0.25)
 
 
 def test_where_shapes_cross_each_has_its_normal():
-    (edge,) = Layout([(SQUARE - Ball([0.5, -0.3], 0.5)).boundary()]).place(0.07)
+    (edge,) = NodeGenerator([(SQUARE - Ball([0.5, -0.3], 0.5)).boundary()]).place(0.07)
     assert normals_at(edge, [0.9, 0]) == [[-0.8, -0.6], [0, -1]]
     assert edge.corner.sum() == 12
 
@@ -97,7 +97,7 @@ def test_an_interface_has_the_same_points_from_both_sides(d):
     core = Ball([0.1] * d, 0.4)
     matrix = Box([-1] * d, [1] * d) - Ball([0.1] * d, 0.4)
     places = [core.boundary(), matrix.boundary() & core.boundary(), matrix.boundary() - core.boundary()]
-    ours, theirs, outer = Layout(places).place(0.2)
+    ours, theirs, outer = NodeGenerator(places).place(0.2)
     np.testing.assert_array_equal(ours.x, theirs.x)
     np.testing.assert_allclose(ours.normal, (ours.x - 0.1) / 0.4, atol=1e-12)
     np.testing.assert_allclose(theirs.normal, -ours.normal, atol=1e-12)
@@ -106,7 +106,7 @@ def test_an_interface_has_the_same_points_from_both_sides(d):
 
 def test_both_sides_of_a_slit_keep_their_points_and_only_its_tip_is_narrow():
     slit = Box([-1, -1], [1, 1]) - Box([0, -1e-4], [1, 1e-4])
-    layout = Layout([slit.boundary()])
+    layout = NodeGenerator([slit.boundary()])
     (edge,) = layout.place(0.1)
     assert normals_at(edge, [0.5, 1e-4]) == [[0, -1]]
     assert normals_at(edge, [0.5, -1e-4]) == [[0, 1]]
@@ -127,12 +127,12 @@ def test_both_sides_of_a_slit_keep_their_points_and_only_its_tip_is_narrow():
     ids=repr,
 )
 def test_widths_of_holes_and_walls(domain, least):
-    assert Layout([domain]).widths[1].min() == pytest.approx(least, rel=0.25)
+    assert NodeGenerator([domain]).widths[1].min() == pytest.approx(least, rel=0.25)
 
 
 @pytest.mark.parametrize(("count", "is_curve"), [(4, False), (12, False), (16, True), (200, True)])
 def test_a_polygon_of_gentle_bends_stands_for_a_curve(count, is_curve):
-    (edge,) = Layout([Polygon(circle(count)).boundary()]).place(0.02)
+    (edge,) = NodeGenerator([Polygon(circle(count)).boundary()]).place(0.02)
     assert edge.corner.sum() == (0 if is_curve else 2 * count)
     radial = edge.x / np.linalg.norm(edge.x, axis=1, keepdims=True)
     assert (np.abs(edge.normal - radial).max() < 1e-9) == is_curve
@@ -140,10 +140,10 @@ def test_a_polygon_of_gentle_bends_stands_for_a_curve(count, is_curve):
 
 def test_shallow_corners_and_straight_sides_keep_their_normals():
     bump = [[0, 0], [1, 0], [2, 0.2], [3, 0.2], [4, 0], [5, 0], [5, 1], [0, 1]]
-    (edge,) = Layout([Polygon(bump).boundary()]).place(0.1)
+    (edge,) = NodeGenerator([Polygon(bump).boundary()]).place(0.1)
     assert edge.corner.sum() == 2 * len(bump)
     cap = circle(64, 0.1)[:33]
-    (edge,) = Layout([Polygon(np.r_[cap, -cap - [0, 5]]).boundary()]).place(0.01)
+    (edge,) = NodeGenerator([Polygon(np.r_[cap, -cap - [0, 5]]).boundary()]).place(0.01)
     assert not edge.corner.any()
     assert np.abs(edge.normal[np.abs(edge.x[:, 1] + 2.5) < 2.5, 1]).max() < 1e-3
 
@@ -151,9 +151,9 @@ def test_shallow_corners_and_straight_sides_keep_their_normals():
 def test_a_predicate_that_holds_only_near_the_vertices_is_reported():
     disc = Polygon(circle(24))
     with pytest.warns(AccuracyWarning, match=r"middles of 24 facets.* 0\.008\d off the curve"):
-        Layout([disc.boundary(lambda x: x.norm(dim=1) > 0.999)])
+        NodeGenerator([disc.boundary(lambda x: x.norm(dim=1) > 0.999)])
     rim = disc.boundary(lambda x: x.norm(dim=1) > 0.99)
-    assert Layout([rim]).uncovered(disc, [rim]) is None
+    assert NodeGenerator([rim]).uncovered(disc, [rim]) is None
 
 
 def random_domain(rng, d, scale=1.0):
@@ -173,7 +173,7 @@ def test_graded_points_follow_their_spacing(seed, d):
     domain, coarsest = random_domain(rng, d), 0.1 if d == 2 else 0.25
     even = domain.grid(coarsest / 2)
     spacing = graded(rng.choice(even.boundary.numpy(), 2), np.array([1e-3, 1e-2]), slope=0.4)
-    inside, edge = Layout([domain, domain.boundary()]).place(coarsest, spacing)
+    inside, edge = NodeGenerator([domain, domain.boundary()]).place(coarsest, spacing)
     assert domain.contains(inside.x).all()
     plain = ~edge.corner
     assert domain.contains(edge.x[plain] - 1e-7 * edge.normal[plain]).all()
@@ -196,14 +196,14 @@ def test_units_do_not_matter(seed, scale):
     for factor in (1.0, scale):
         domain = random_domain(np.random.default_rng(seed), 2, factor)
         spacing = graded(np.array([[factor, 0.3 * factor]]), np.array([0.011 * factor]))
-        nodes = Layout([domain, domain.boundary()]).place(0.1 * factor, spacing)
+        nodes = NodeGenerator([domain, domain.boundary()]).place(0.1 * factor, spacing)
         found.append(np.concatenate([item.x for item in nodes]) / factor)
     assert found[0].shape == found[1].shape
     assert KDTree(found[0]).query(found[1])[0].max() < 1e-7
 
 
 def test_each_halving_at_a_corner_costs_the_same():
-    layout = Layout([L_SHAPE])
+    layout = NodeGenerator([L_SHAPE])
     counts = [
         len(layout.place(0.1, graded(np.zeros((1, 2)), np.array([0.1 / 2**k])))[0].x) for k in (6, 12, 18)
     ]
@@ -231,14 +231,14 @@ def test_graded_is_the_least_cone():
     ids=repr,
 )
 def test_volume(domain, volume):
-    assert Layout([domain]).volume(domain) == pytest.approx(volume, rel=1e-2)
+    assert NodeGenerator([domain]).volume(domain) == pytest.approx(volume, rel=1e-2)
 
 
 def test_bare_boundary_is_located():
     domain = SQUARE - Ball([0.5, 0.5], 0.1)
     left, right = domain.boundary(lambda x: x[:, 0] < 0.5), domain.boundary(lambda x: x[:, 0] > 0.5)
     closed = domain.boundary(lambda x: x[:, 1] < 1)
-    layout = Layout([domain, left, right, closed, closed & left])
+    layout = NodeGenerator([domain, left, right, closed, closed & left])
     assert layout.uncovered(domain, [left, right]) is None
     assert "21.6% of the boundary, between (0, 1) and (1, 1)" in layout.uncovered(domain, [closed])
     assert "in 2 pieces" in layout.uncovered(domain, [left])
@@ -250,7 +250,7 @@ def test_opposite_faces_differ_by_a_shift(d):
     box = Box([0.1] * d, [0.8] * d)
     left, right = box.boundary(lambda x: x[:, 0] == 0.1), box.boundary(lambda x: x[:, 0] == 0.8)
     whole = box.boundary()
-    layout = Layout([left, right, whole])
+    layout = NodeGenerator([left, right, whole])
     np.testing.assert_allclose(layout.shift(left, right), 0.7 * np.eye(d)[0], atol=1e-15)
     with pytest.raises(ValueError, match="translation"):
         layout.shift(left, whole)
@@ -260,20 +260,28 @@ def test_opposite_faces_differ_by_a_shift(d):
     ("make", "error", "message"),
     [
         (
-            lambda: Layout([SQUARE.boundary(lambda x: x[:, 0] > 1)]),
+            lambda: NodeGenerator([SQUARE.boundary(lambda x: x[:, 0] > 1)]),
             ValueError,
             r"line \d+\) is empty.*1\.0, 1",
         ),
-        (lambda: Layout([SQUARE.boundary(lambda x: x.norm(dim=1) == 0)]), ValueError, "pass the points"),
-        (lambda: Layout([SQUARE.boundary() - SQUARE.boundary()]), ValueError, "is empty"),
-        (lambda: Layout([SQUARE - SQUARE]), ValueError, "domain is empty"),
-        (lambda: Layout([SQUARE & Box([2, 2], [3, 3])]), ValueError, "domain is empty"),
-        (lambda: Layout([SQUARE, CUBE]), ValueError, "one dimension"),
-        (lambda: Layout([SQUARE.boundary(lambda x: x[0] < 0.5)]), ValueError, "one boolean for each row"),
-        (lambda: Layout([SQUARE.boundary(lambda x: x[:, 0])]), ValueError, "float64"),
-        (lambda: Layout([SQUARE]).place(5.0), ValueError, "leaves no point"),
-        (lambda: Layout([CUBE]).place(1e-6), ValueError, "GB"),
-        (lambda: Layout([SQUARE]).place(0.5, lambda x: 0 * x[:, 0]), ValueError, "too fine"),
+        (
+            lambda: NodeGenerator([SQUARE.boundary(lambda x: x.norm(dim=1) == 0)]),
+            ValueError,
+            "pass the points",
+        ),
+        (lambda: NodeGenerator([SQUARE.boundary() - SQUARE.boundary()]), ValueError, "is empty"),
+        (lambda: NodeGenerator([SQUARE - SQUARE]), ValueError, "domain is empty"),
+        (lambda: NodeGenerator([SQUARE & Box([2, 2], [3, 3])]), ValueError, "domain is empty"),
+        (lambda: NodeGenerator([SQUARE, CUBE]), ValueError, "one dimension"),
+        (
+            lambda: NodeGenerator([SQUARE.boundary(lambda x: x[0] < 0.5)]),
+            ValueError,
+            "one boolean for each row",
+        ),
+        (lambda: NodeGenerator([SQUARE.boundary(lambda x: x[:, 0])]), ValueError, "float64"),
+        (lambda: NodeGenerator([SQUARE]).place(5.0), ValueError, "leaves no point"),
+        (lambda: NodeGenerator([CUBE]).place(1e-6), ValueError, "GB"),
+        (lambda: NodeGenerator([SQUARE]).place(0.5, lambda x: 0 * x[:, 0]), ValueError, "too fine"),
         (lambda: SQUARE.boundary("left"), ValueError, "no boundary named 'left'"),
         (lambda: SQUARE.boundary(torch.ones(3)), TypeError, "function"),
         (lambda: SQUARE.boundary() & SQUARE, TypeError, "other.contains"),
@@ -297,7 +305,7 @@ def read_back(path, d):
     [(Box(0, 2) - Ball(1, 0.25), 1.5), (L_SHAPE, 3), (CUBE - Box([0.5] * 3, [1] * 3), 0.875)],
 )
 def test_exported_cells_fill_the_domain(tmp_path, suffix, domain, volume):
-    x = np.concatenate([nodes.x for nodes in Layout([domain, domain.boundary()]).place(0.125)])
+    x = np.concatenate([nodes.x for nodes in NodeGenerator([domain, domain.boundary()]).place(0.125)])
     write_fields(tmp_path / f"u{suffix}", x, {"u": x.sum(1), "v": x[:, 0] ** 2}, [domain])
     mesh, volumes = read_back(tmp_path / f"u{suffix}", x.shape[1])
     assert volumes.min() > 0

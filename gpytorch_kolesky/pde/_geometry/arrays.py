@@ -1,7 +1,4 @@
-"""Vectors, and spacing points evenly: on a lattice, along a loop, and by thinning."""
-
-import math
-from typing import NamedTuple
+"""Operations on arrays of points, vectors and indices."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,63 +6,18 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..._memory import require_memory
-
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-# In spacings, the least distance between two points, and from an interior point to the boundary.
-MARGIN = 0.4
 # Round numbers tie exactly. This breaks the ties, so that rounding error, and thus the units, cannot.
 NUDGE = 1 + 1e-5
-# The peak memory for each point of a surface, from its candidates to its normal.
-_BYTES_PER_POINT = 200
+# Items in one vectorized call: few enough to stay in the cache, and enough to hide numpy's cost for the call.
+BLOCK_SIZE = 2**15
+# A sine, or another ratio of two lengths, that is taken for zero.
+NEGLIGIBLE = 1e-9
 # A unit vector has a component below 1/√3 = 0.577. This bound is just above, and no round vector's component.
 _SMALL_COMPONENT = 0.61
-
-
-class Lattice(NamedTuple):
-    """The lattice of about this spacing that fills the box from `lower` to `upper`, both (d,), exactly.
-
-    Two points within `tolerance` of each other are the same.
-    """
-
-    lower: Array
-    upper: Array
-    spacing: float
-    tolerance: float
-
-    @property
-    def margin(self) -> float:
-        return MARGIN * self.spacing / NUDGE
-
-    @property
-    def cells(self) -> Array:
-        """The number of steps along each axis."""
-        return steps(self.upper - self.lower, self.spacing)
-
-    def ticks(self, axis: int, low: float, high: float) -> Array:
-        """The coordinates along an axis that lie between `low` and `high`, a margin from both."""
-        start, cells = self.lower[axis], self.cells[axis]
-        side = self.upper[axis] - start
-        first = max(math.ceil((low + self.margin - start) / side * cells), 0)
-        last = min(math.floor((high - self.margin - start) / side * cells), int(cells))
-        return start + side * (np.arange(first, last + 1) / cells)
-
-
-def steps(length: Array, spacing: float) -> Array:
-    """Into how many equal steps to cut each length, so that a step is nearest to `spacing`."""
-    ratio = length / spacing
-    fewer = np.maximum(np.floor(ratio), 1)
-    return fewer + (ratio / fewer + ratio / (fewer + 1) > 2 * NUDGE)
-
-
-def require_room(count: float, what: str) -> None:
-    """Refuse `count` points of a surface if they, and the work on them, do not fit in memory."""
-    require_memory(
-        _BYTES_PER_POINT * count, f"{count:.3g} points on {what}", "Use a larger spacing, or fewer points."
-    )
 
 
 def product(ticks: list[Array]) -> Array:
@@ -73,18 +25,8 @@ def product(ticks: list[Array]) -> Array:
     return np.stack(np.meshgrid(*ticks, indexing="ij", copy=False), axis=-1).reshape(-1, len(ticks))
 
 
-def spread(breaks: Array, length: float, spacing: float) -> Array:
-    """Positions along a closed loop: the breaks, and even steps from each break to the next."""
-    require_room(length / spacing, "a curve")
-    starts = np.sort(breaks) if len(breaks) else np.zeros(1)
-    pieces = np.diff(starts, append=starts[0] + length)
-    counts = steps(pieces, spacing).astype(np.intp)
-    piece, step = unroll(counts)
-    return (starts[piece] + step * (pieces / counts)[piece]) % length
-
-
 def unroll(counts: Index) -> tuple[Index, Index]:
-    """All pairs (i, j) with j < counts[i]."""
+    """All pairs (i, j) with 0 ≤ j < counts[i], in order, as two arrays (sum of counts,)."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
@@ -96,6 +38,7 @@ def unit(vectors: Array) -> Array:
 
 
 def dot(a: Array, b: Array) -> Array:
+    """The inner products (...) of vectors (..., d)."""
     return np.einsum("...d,...d->...", a, b)
 
 
@@ -121,7 +64,7 @@ def turned(axis: Array, angle: Array) -> Array:
 
 
 def thin(x: Array, distance: float) -> Mask:
-    """Keep each point, in order, unless a kept point lies within `distance`."""
+    """Poisson-disk thinning of x (n, d): keep each point in turn, unless a kept one is within `distance`."""
     keep = np.ones(len(x), dtype=bool)
     early, late = KDTree(x).query_pairs(distance, output_type="ndarray").T
     while len(early):
@@ -135,7 +78,7 @@ def thin(x: Array, distance: float) -> Mask:
 
 
 def farther(x: Array, others: Array, distance: float | Array) -> Mask:
-    """Which points of `x` have none of `others` within `distance`."""
+    """Which of the points x (n, d) have none of `others` (m, d) within `distance`, a number or (n,)."""
     return KDTree(others).query(x, distance_upper_bound=np.max(distance, initial=0))[0] >= distance
 
 
@@ -157,5 +100,5 @@ def components(pairs: Index, count: int) -> Index:
 
 
 def written(x: Array) -> str:
-    """A point as a message shows it."""
+    """A point (d,) as text for a message, such as "(0.5, 1)"."""
     return f"({', '.join(f'{value + 0:.8g}' for value in x)})"

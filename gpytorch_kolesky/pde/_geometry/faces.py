@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .shapes.shape import Shape
-from .spacing import Array, Index, Mask, dot
+from .arrays import BLOCK_SIZE, Array, Index, Mask, dot
+from .shapes.shape import RING, Shape
 
 # Normals within 2° are one face's. Two flux conditions so nearly alike would fix the whole gradient.
 _SAME_NORMAL = math.cos(math.radians(2))
-_POINTS_AT_ONCE = 2**13
 
 
-class Probes(NamedTuple):
+class SurfacePoints(NamedTuple):
     """n points on the surfaces of some shapes."""
 
     shapes: Sequence[Shape]
@@ -28,15 +27,16 @@ class Probes(NamedTuple):
     normal: Array  # (n, d) out of that shape
 
     def of(self, shape: Shape) -> Mask:
+        """Which of the points (n,) lie on this shape."""
         return self.owner == (self.shapes.index(shape) if shape in self.shapes else -1)
 
 
 # For n probes and k places, (n, k): 1 where a probe is in the place and its normal points out of the place's
 # domain, −1 where it points in, and 0 where the probe is not in the place.
-Labels = Callable[[Probes], np.ndarray]
+Labels = Callable[[SurfacePoints], np.ndarray]
 
 
-class Faces(NamedTuple):
+class IncidentFaces(NamedTuple):
     """The m distinct faces through some points, in the points' order."""
 
     row: Index  # (m,) which point
@@ -44,20 +44,13 @@ class Faces(NamedTuple):
     labels: np.ndarray  # (m, k)
 
     def normal_sums(self, count: int) -> Array:
+        """For each of the `count` points, the sum of its faces' normals, (count, d)."""
         return np.stack([np.bincount(self.row, column, count) for column in self.normal.T], axis=1)
 
 
-def probes_at(shapes: Sequence[Shape], owner: Index, face: Index, x: Array) -> Probes:
-    """Probes at the points x of the shapes' panels."""
-    x, normal = x.copy(), np.empty_like(x)
-    for number in np.unique(owner):
-        own = owner == number
-        x[own] = shapes[number].lift(x[own])
-        normal[own] = shapes[number].normal(x[own], face[own])
-    return Probes(shapes, owner, face, x, normal)
-
-
-def probes_around(shapes: Sequence[Shape], x: Array, reach: float, radius: Array) -> tuple[Index, Probes]:
+def probes_around(
+    shapes: Sequence[Shape], x: Array, reach: float, radius: Array
+) -> tuple[Index, SurfacePoints]:
     """Probes about `radius` (n,) from the points x on every face within `reach`, and the point of each.
 
     A probe has the normal that its face has at the point.
@@ -71,15 +64,17 @@ def probes_around(shapes: Sequence[Shape], x: Array, reach: float, radius: Array
             normal = shape.normal(foot, face)[pair]
             found.append((row[pair], np.full(len(pair), number), face[pair], ring[exists], normal))
     row, *columns = map(np.concatenate, zip(*found, strict=True))
-    return row, Probes(shapes, *columns)
+    return row, SurfacePoints(shapes, *columns)
 
 
 def blocks(count: int) -> list[Index]:
-    """The rows of so many points, few enough at a time for their probes to take little memory."""
-    return np.array_split(np.arange(count), count // _POINTS_AT_ONCE + 1)
+    """The numbers 0 to count − 1, in blocks whose rings of probes take little memory."""
+    return np.array_split(np.arange(count), count * RING // (2 * BLOCK_SIZE) + 1)
 
 
-def faces_through(shapes: Sequence[Shape], x: Array, reach: float, radius: Array, labels: Labels) -> Faces:
+def faces_through(
+    shapes: Sequence[Shape], x: Array, reach: float, radius: Array, labels: Labels
+) -> IncidentFaces:
     """The faces through the points x (n, d) that are in some place, once for each normal and labels."""
     found = []
     for rows in blocks(len(x)):
@@ -87,11 +82,13 @@ def faces_through(shapes: Sequence[Shape], x: Array, reach: float, radius: Array
         signs = labels(probes)
         sign = np.take_along_axis(signs, (signs != 0).argmax(axis=1)[:, None], axis=1)
         real = sign[:, 0] != 0
-        found.append(merged(Faces(rows[row[real]], (sign * probes.normal)[real] + 0.0, (sign * signs)[real])))
-    return Faces(*map(np.concatenate, zip(*found, strict=True)))
+        found.append(
+            merged(IncidentFaces(rows[row[real]], (sign * probes.normal)[real] + 0.0, (sign * signs)[real]))
+        )
+    return IncidentFaces(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def merged(faces: Faces) -> Faces:
+def merged(faces: IncidentFaces) -> IncidentFaces:
     """Each point's faces without those that repeat an earlier one's normal and labels."""
     row, normal, labels = faces
     left, kept = np.argsort(row, kind="stable"), [np.empty(0, np.intp)]
@@ -103,4 +100,4 @@ def merged(faces: Faces) -> Faces:
         left = left[~(same | is_first)]
     order = np.concatenate(kept)
     order = order[np.argsort(row[order], kind="stable")]
-    return Faces(row[order], normal[order], labels[order])
+    return IncidentFaces(row[order], normal[order], labels[order])

@@ -1,4 +1,4 @@
-"""The points of a problem that is stated on domains and on parts of their boundaries."""
+"""The nodes of a problem that is stated on domains and on parts of their boundaries."""
 
 import math
 from collections.abc import Sequence
@@ -9,15 +9,16 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from .arrays import Array, Index, Mask, components, distinct, dot, farther, written
 from .cells import areas, point_in
-from .domain import Domain
-from .parts import Part
-from .points.graded import Spacing, graded, graded_boundary, graded_lattice
+from .domain import Domain, Part
+from .faces import IncidentFaces, SurfacePoints, merged
+from .lattice import Lattice
+from .points.nodes import Spacing, boundary_nodes, graded, interior_nodes
 from .points.surface import Panels, Surface
 from .points.widths import widths
-from .probes import Faces, Probes, merged
 from .region import EMPTY, require_precision
-from .spacing import MARGIN, NUDGE, Array, Index, Lattice, Mask, components, distinct, dot, farther, written
+from .selections import signs
 
 # Into about how many panels the survey cuts the boundary, by dimension. It misses a part smaller than one.
 _SURVEY_PANELS = {1: 1, 2: 8_000, 3: 30_000}
@@ -29,12 +30,10 @@ _NEIGHBOURS = 2.0
 _COARSE = 16
 # The fastest growth of the spacing with distance at which halving cells still finds its least value.
 _STEEPEST = 0.5
-# A strip's length squared, over the variance of its points.
-_LENGTH_SQUARED = 12
 
 
 class Nodes(NamedTuple):
-    """The n points of one place. A part lists a point once for each of its faces through it."""
+    """The n nodes of one domain or part. A part lists a node once for each of its faces through it."""
 
     x: Array  # (n, d)
     normal: Array | None  # (n, d) unit and outward; None for a domain
@@ -42,11 +41,12 @@ class Nodes(NamedTuple):
     corner: Mask  # (n,) where faces meet at an angle, or a part ends
 
 
-class Layout:
-    """The places of one problem, surveyed once so that points can be laid on them again and again.
+class NodeGenerator:
+    """Lays nodes on the *places* of one problem, its domains and parts of their boundaries, at any spacing.
 
-    All places draw on one cloud: parts that meet share the point where they do, and both sides of an
-    interface have the same points.
+    It first *surveys* the boundaries with a point in each of many small panels, which gives volumes, feature
+    sizes and the ends of parts. All places draw on one set of nodes: parts that meet share the node where
+    they do, and both sides of an interface have the same nodes.
 
     Attributes:
         bounds: the corners, each (d,), of a box around all the domains.
@@ -68,8 +68,8 @@ class Layout:
         corners = np.array([region.bounds for region in regions])
         self.bounds = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
         self._surface = Surface(regions, self._labels)
-        for choice in {id(choice): choice for part in self._parts for choice in part._choices}.values():
-            choice.warn_if_it_follows_a_curve()
+        for selection in {id(each): each for part in self._parts for each in part._selections}.values():
+            selection.warn_if_it_follows_a_curve()
 
         # The survey: a point in each of many small panels, with its normal, its area and its labels.
         self._step = self._survey_spacing()
@@ -108,22 +108,20 @@ class Layout:
 
         require_precision(coarsest, self._surface.tolerance)
         lattice = Lattice(*self.bounds, coarsest, self._surface.tolerance)
-        boundary, faces = graded_boundary(self._surface, lattice, wanted, self._junctions)
+        boundary, faces = boundary_nodes(self._surface, lattice, wanted, self._junctions)
         is_corner = np.bincount(faces.row) > 1
         nodes: dict[Domain | Part, Nodes] = {}
         for part in self._parts:
             sign = faces.labels[:, self._column(part), None]
             own = sign[:, 0] != 0
-            row, normal, _ = merged(Faces(faces.row[own], (sign * faces.normal)[own] + 0.0, sign[own] != 0))
+            row, normal, _ = merged(
+                IncidentFaces(faces.row[own], (sign * faces.normal)[own] + 0.0, sign[own] != 0)
+            )
             nodes[part] = Nodes(boundary[row], normal, wanted(boundary[row]), is_corner[row])
         if domains := [domain for domain in self._domains if domain in self._places]:
-            x = graded_lattice(lattice, wanted)
-            asked = wanted(x)
-            margin = MARGIN * asked / NUDGE
-            free = farther(x, boundary, margin)
-            for domain in domains:
-                own = free & domain._region.clear(x, boundary, margin)
-                nodes[domain] = Nodes(x[own], None, asked[own], np.zeros(own.sum(), dtype=bool))
+            inside = interior_nodes([domain._region for domain in domains], lattice, wanted, boundary)
+            for domain, x in zip(domains, inside, strict=True):
+                nodes[domain] = Nodes(x, None, wanted(x), np.zeros(len(x), dtype=bool))
         for place, found in nodes.items():
             if not len(found.x):
                 raise ValueError(
@@ -156,9 +154,9 @@ class Layout:
             x, area = self._x[self._in(part)], self._area[self._in(part)]
             piece = self._pieces(x)
             size = np.bincount(piece, area)
-            if x.shape[1] == 3:  # the area over the length
+            if x.shape[1] == 3:  # the area over the length L, along which the variance is L²/12
                 variance = sum(ndimage.variance(column, piece, np.arange(len(size))) for column in x.T)
-                size = size / np.sqrt(_LENGTH_SQUARED * variance + self._step**2)
+                size = size / np.sqrt(12 * variance + self._step**2)
             found.append((x, np.maximum(size, self._step)[piece]))
         centers, sizes = map(np.concatenate, zip(*found, strict=True))
         return centers, sizes
@@ -187,7 +185,7 @@ class Layout:
         """
         a, b = (self._x[self._in(part)] for part in (source, target))
         # The survey has no point at a corner, and only corners give the shift exactly.
-        ends = [nodes.x for nodes in Layout([source, target]).place(math.dist(*self.bounds) / _COARSE)]
+        ends = [nodes.x for nodes in NodeGenerator([source, target]).place(math.dist(*self.bounds) / _COARSE)]
         first, second = ((x.min(axis=0) + x.max(axis=0)) / 2 for x in ends)
         reach = _NEIGHBOURS * self._step * (len(first) > 1) + self._surface.tolerance
         shift = np.where(np.abs(second - first) > reach, second - first, 0)
@@ -198,9 +196,11 @@ class Layout:
             )
         return shift
 
-    def _labels(self, probes: Probes) -> np.ndarray:
-        facing = {domain: domain._region.facing(probes) for domain in self._domains}
-        return np.stack([*facing.values(), *(part._facing(probes, facing) for part in self._parts)], axis=1)
+    def _labels(self, probes: SurfacePoints) -> np.ndarray:
+        """For each domain and then each part, the sign of `Region.facing` at n probes, (n, k)."""
+        facing = {domain._region: domain._region.facing(probes) for domain in self._domains}
+        parts = [signs(part._program, probes, facing) for part in self._parts]
+        return np.stack([*(facing[domain._region] for domain in self._domains), *parts], axis=1)
 
     def _column(self, place: Domain | Part) -> int:
         return [*self._domains, *self._parts].index(place)
@@ -222,7 +222,7 @@ class Layout:
             else (area / _SURVEY_PANELS[dimension]) ** (1 / (dimension - 1))
         )
 
-    def _coincident(self, probes: Probes) -> Array:
+    def _coincident(self, probes: SurfacePoints) -> Array:
         """How many shapes' surfaces pass through each probe, (n,)."""
         count = np.ones(len(probes.x))
         for shape in probes.shapes:

@@ -1,0 +1,120 @@
+"""Which points of a region's boundary a predicate, or a mesh's name, selects."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._errors import warn
+from .arrays import Mask, written
+from .faces import SurfacePoints
+from .region import Region, fold
+from .shapes.polytope import Polytope
+
+# On the signs of `Region.facing`. Where two operands disagree on which way is out, the left one decides.
+_SIGNS: dict[str, Callable[[Any, Any], Any]] = {
+    "|": lambda a, b: np.where(a != 0, a, b),
+    "&": lambda a, b: a * (b != 0),
+    "-": lambda a, b: a * (b == 0),
+}
+# So many facets whose middles alone differ are no coincidence.
+_SPLIT_FACETS = 5
+
+
+class Selection:
+    """The points of a region's boundary that `where` selects: a predicate, a mesh's name, or None for all."""
+
+    def __init__(self, region: Region, where: Any) -> None:
+        if isinstance(where, int | np.integer) and not isinstance(where, bool):
+            where = str(where)
+        if isinstance(where, str):
+            _require_name(region, where)
+        elif where is not None and not callable(where):
+            raise TypeError(
+                "A part of the boundary is chosen by a function such as lambda x: x[:, 0] < 1e-9, or by a "
+                f"mesh's name for it, but got a {type(where).__name__}."
+            )
+        self.region, self.where = region, where
+
+    def __repr__(self) -> str:
+        where = getattr(self.where, "__name__", "" if self.where is None else repr(self.where))
+        if code := getattr(self.where, "__code__", None):
+            where += f" at line {code.co_firstlineno}"
+        return f"boundary({where})"
+
+    def holds(self, probes: SurfacePoints, on_boundary: Mask) -> Mask:
+        """Which of n probes it selects, among those that are `on_boundary` of its region; (n,)."""
+        chosen = on_boundary.copy()
+        if isinstance(self.where, str):
+            chosen &= _named(self.region, self.where, probes)
+        elif self.where is not None and chosen.any():
+            chosen[on_boundary] = _ask(self.where, probes.x[on_boundary])
+        return chosen
+
+    def warn_if_it_follows_a_curve(self) -> None:
+        """A predicate such as |x| > 0.999 r holds at a polygon's vertices, and fails between them."""
+        for mesh in _meshes(self.region):
+            ends, sag = mesh.chords()
+            if len(ends) and callable(self.where):
+                first, last, middle = (
+                    _ask(self.where, x.copy()) for x in (*ends.swapaxes(0, 1), ends.mean(1))
+                )
+                if (split := (first == last) & (first != middle)).sum() >= _SPLIT_FACETS:
+                    warn(
+                        f"The predicate of {self!r} treats the middles of {split.sum()} facets unlike their "
+                        f"ends, the first at {written(ends[split][0].mean(0))}. Facets lie up to "
+                        f"{sag[split].max():.2g} off the curve that they stand for. Leave more room."
+                    )
+
+
+def signs(
+    program: Iterable[Selection | str], probes: SurfacePoints, facing: Mapping[Region, np.ndarray]
+) -> np.ndarray:
+    """`Region.facing` at n probes, (n,), but 0 outside the selections that a postfix program combines.
+
+    `facing` holds it for each region, at the same probes.
+    """
+    return fold(program, lambda own: facing[own.region] * own.holds(probes, facing[own.region] != 0), _SIGNS)
+
+
+def _meshes(region: Region) -> list[Polytope]:
+    return [shape for shape in region.shapes if isinstance(shape, Polytope)]
+
+
+def _require_name(region: Region, name: str) -> None:
+    names = [pair for mesh in _meshes(region) for pair in mesh.names.items()]
+    usable = list(dict.fromkeys(known for known, facets in names if len(facets)))
+    if name in usable:
+        return
+    cause = (
+        f"The mesh's {name!r} lies inside it, not on its boundary."
+        if name in dict(names)
+        else f"The domain has no boundary named {name!r}."
+    )
+    known = f"Use one of {usable}" if usable else "Only a mesh file gives names; here there are none"
+    raise ValueError(f"{cause} {known}. A function such as lambda x: x[:, 0] < 1e-9 also chooses a part.")
+
+
+def _named(region: Region, name: str, probes: SurfacePoints) -> Mask:
+    found = np.zeros(len(probes.x), dtype=bool)
+    for mesh in _meshes(region):
+        if name in mesh.names:
+            own = probes.of(mesh)
+            found[own] |= np.isin(probes.face[own], mesh.names[name])
+            # Another shape's face may coincide with the named one.
+            row, face, _ = mesh.near(probes.x[~own], region.tolerance)
+            found[np.flatnonzero(~own)[row[np.isin(face, mesh.names[name])]]] = True
+    return found
+
+
+def _ask(predicate: Callable[..., Any], x: np.ndarray) -> Mask:
+    with torch.no_grad():
+        answer = predicate(torch.from_numpy(x))
+    answer = np.asarray(answer.detach().cpu() if isinstance(answer, torch.Tensor) else answer)
+    if answer.dtype != bool or answer.shape not in ((len(x),), (len(x), 1)):
+        raise ValueError(
+            f"A boundary's predicate must give one boolean for each row of x, which has shape {x.shape}, but "
+            f"gave {answer.dtype} of shape {answer.shape}. Compare a column, as in lambda x: x[:, 0] < 1e-9."
+        )
+    return answer.reshape(-1)
