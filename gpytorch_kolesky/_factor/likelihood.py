@@ -56,7 +56,15 @@ def likelihood_terms(
         for_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in parts)
         both = _Terms.apply(covariance.program, pattern, for_gradient, *parts)
         return both[:1], both[1]
+    white, logdet = whitened(covariance, pattern, noise, vectors)
+    return white.square().sum(0), logdet
+
+
+def whitened(
+    covariance: Covariance, pattern: Pattern, noise: Tensor, vectors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Uᵀy for each of the vectors, (slots, k), and −log det UUᵀ, from the pattern's columns alone."""
     values = kl_columns(covariance, pattern, noise)
     white = Columns(pattern, values, np.arange(len(pattern.widths))).apply(vectors, TRANSPOSED_PRODUCT)
     diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
-    return white.square().sum(0), -2 * diagonal.log().sum()
+    return white, -2 * diagonal.log().sum()

@@ -50,6 +50,10 @@ class Merged:
         """What the scatter about the means adds to the quadratic form and to the log-determinant."""
         if self.repeats is None:
             return 0.0, 0.0
-        scatter = vectors - self.means(vectors)[self._sets]
-        quadratic = (self._precisions * scatter.square()).sum(0)
-        return quadratic, -self._precisions.log().sum() - self.noise.log().sum()
+        return self.scatter(vectors).square().sum(0), -self._precisions.log().sum() - self.noise.log().sum()
+
+    def scatter(self, vectors: Tensor) -> Tensor:
+        """Each row's distance from the mean of its repeats, in deviations of its noise. Empty if none."""
+        if self.repeats is None:
+            return vectors[:0]
+        return self._precisions.sqrt() * (vectors - self.means(vectors)[self._sets])

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from ..._factor.columns import kl_columns
-from ..._factor.covariance import index_on
-from ..._factor.likelihood import likelihood_terms
+from ..._factor.covariance import Covariance, index_on
+from ..._factor.likelihood import likelihood_terms, whitened
 from ..._factor.loops.sweeps import TRANSPOSED_PRODUCT
 from ..._factor.remainder import LowRank, Remainder
 from ..._factor.sparse_cholesky import Columns
@@ -25,31 +25,50 @@ class VecchiaSystem:
 
     def quadratic_and_logdet(self, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor]:
         """This rank's share of vᵀA⁻¹v for each column v, and of log det A."""
-        plan, pivots, ranks = self._arrangement.plan, self._arrangement.pivots, self._ranks
-        data = Merged(self.problem, self._arrangement.repeats)
-        pattern = plan.pattern.part(*ranks.span(plan.pattern.value_start))
+        data, pattern, covariance, noise, means = self._in_slots(vectors)
+        if len(self._arrangement.pivots):
+            white, share = self._with_low_rank(data, pattern, covariance, noise, means)
+            quadratic = white.square().sum(0)
+        else:
+            quadratic, share = likelihood_terms(covariance, pattern, noise, means)
+        within, count = data.within(vectors), self._ranks.count
+        return quadratic + within[0] / count, share + within[1] / count
+
+    def gram_and_logdet(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """This rank's share of VᵀA⁻¹V, (k, k), for the k columns V, and of log det A."""
+        data, pattern, covariance, noise, means = self._in_slots(vectors)
+        if len(self._arrangement.pivots):
+            white, share = self._with_low_rank(data, pattern, covariance, noise, means)
+        else:
+            white, share = whitened(covariance, pattern, noise, means)
+        scatter, count = data.scatter(vectors), self._ranks.count
+        return white.T @ white + scatter.T @ scatter / count, share + data.within(vectors[:, :0])[1] / count
+
+    def _in_slots(self, vectors: Tensor) -> tuple[Merged, Pattern, Covariance, Tensor, Tensor]:
+        """The distinct rows; this rank's columns; and the rows' covariance, noise and vectors, by slot."""
+        plan, data = self._arrangement.plan, Merged(self.problem, self._arrangement.repeats)
+        pattern = plan.pattern.part(*self._ranks.span(plan.pattern.value_start))
         index = index_on(plan.rows, vectors.device)
         noise, means = (part.index_select(0, index) for part in (data.noise, data.means(vectors)))
-        covariance = data.covariance.take(plan.rows)
-        if len(pivots):
-            rows = Remainder.of(covariance, noise, LowRank(data.covariance, data.noise, pivots))
-            between = _with_low_rank(rows, pattern, means, ranks)
-        else:
-            between = likelihood_terms(covariance, pattern, noise, means)
-        within = data.within(vectors)
-        return between[0] + within[0] / ranks.count, between[1] + within[1] / ranks.count
+        return data, pattern, data.covariance.take(plan.rows), noise, means
 
+    def _with_low_rank(
+        self, data: Merged, pattern: Pattern, covariance: Covariance, noise: Tensor, vectors: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Z, whose ZᵀZ is this rank's share of VᵀA⁻¹V, and its share of log det A, by Woodbury's identity.
 
-def _with_low_rank(rows: Remainder, pattern: Pattern, vectors: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
-    """Woodbury's identity. With W = UᵀL and w = Uᵀv, the weights of L's columns are u = (I + WᵀW)⁻¹Wᵀw."""
-    values = kl_columns(rows.covariance, pattern, rows.noise, rows.low_rank)
-    columns = Columns(pattern, values, np.arange(len(pattern.widths)))
-    own = slice(pattern.first[0], pattern.first[-1])
-    basis, white = (columns.apply(each, TRANSPOSED_PRODUCT)[own] for each in (rows.low_rank, vectors))
-    gram = ranks.summed(basis.T @ basis)
-    root = torch.linalg.cholesky(gram + torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
-    # The quadratic form is the least of |w − Wu|² + |u|², so the change of u adds nothing to its gradient.
-    weights = torch.cholesky_solve(ranks.summed(basis.T @ white), root).detach()
-    quadratic = (white - basis @ weights).square().sum(0) + weights.square().sum(0) / ranks.count
-    diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
-    return quadratic, ranks.share_of(2 * root.diagonal().log().sum()) - 2 * diagonal.log().sum()
+        With W = UᵀL and w = Uᵀv, the weights of L's columns are u = (I + WᵀW)⁻¹Wᵀw, and z = (w − Wu, u).
+        """
+        ranks = self._ranks
+        rows = Remainder.of(covariance, noise, LowRank(data.covariance, data.noise, self._arrangement.pivots))
+        values = kl_columns(rows.covariance, pattern, rows.noise, rows.low_rank)
+        columns = Columns(pattern, values, np.arange(len(pattern.widths)))
+        own = slice(pattern.first[0], pattern.first[-1])
+        basis, white = (columns.apply(each, TRANSPOSED_PRODUCT)[own] for each in (rows.low_rank, vectors))
+        gram = ranks.summed(basis.T @ basis)
+        root = torch.linalg.cholesky(gram + torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
+        # The quadratic form is the least of |w − Wu|² + |u|², so u's change adds nothing to its gradient.
+        weights = torch.cholesky_solve(ranks.summed(basis.T @ white), root).detach()
+        stacked = torch.cat([white - basis @ weights, weights / ranks.count**0.5])
+        diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
+        return stacked, ranks.share_of(2 * root.diagonal().log().sum()) - 2 * diagonal.log().sum()
