@@ -31,6 +31,14 @@ class Latent(NamedTuple):
         layout = Layout(np.concatenate([own.points, points]), is_value, own.capacity)
         return Latent(self.covariance.followed_by(covariance), layout)
 
+    @torch.no_grad()
+    def constant(self) -> Tensor | None:
+        """The rows of a constant function, as `PosteriorFactor` takes them. None if all rows are values."""
+        if self.layout.is_value.all():
+            return None
+        deviations = self.covariance.diagonal().sqrt()  # rows may have been scaled, as by whitening
+        return deviations * torch.as_tensor(self.layout.is_value, device=deviations.device)
+
 
 def latent_rows(maker: RowMaker, observed: Latent, x: Tensor) -> Latent:
     """The observed rows, whose inputs are x, come first."""

@@ -1,0 +1,79 @@
+"""The data's covariance K + noise, through a sparse factor of K alone.
+
+Noise weakens screening, so a factor of K + noise is poor where the noise is heavy. Here U is the factor of
+the noise-free rows, and the noise enters exactly, as the precisions W in the posterior's UUᵀ + W.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._factor.sparse_cholesky import Factor
+from ..._posterior.factor import PosteriorFactor
+from ..._posterior.interpolation import LEAST_NOISE
+from ..._sparsity.options import Neighbors, Sparsity
+from ..._sparsity.plan import plan_rows
+from ..neighbours.repeats import Merged
+from ..problem import Problem
+from .latent_rows import LATENT_NOISE, Latent, latent_rows
+
+_NOISE_FLOOR = 1e-14  # of a row's variance: far below the nugget, and it keeps the precisions finite
+
+
+class LatentSystem:
+    """A = K + noise, for vectors (rows, k) that the problem has whitened.
+
+    Its `latent` rows are the distinct rows of the `data`, and then unobserved ones that help to screen. They
+    keep the small part `nuggets` of the noise. `Neighbors` are doubled, as the factors are built only once.
+    """
+
+    def __init__(self, problem: Problem, sparsity: Sparsity) -> None:
+        self.data = data = Merged(problem.with_values(), problem.repeats())
+        self.latent = latent = latent_rows(data.problem.maker, Latent(data.covariance, data.layout), data.x)
+        with torch.no_grad():
+            variances = data.covariance.diagonal()
+        nuggets = LATENT_NOISE * torch.minimum(data.noise, variances)
+        self._noise = data.noise - nuggets + _NOISE_FLOOR * variances + LEAST_NOISE
+        self.nuggets = self._padded(nuggets) + LEAST_NOISE
+        wide = Neighbors(2 * sparsity.count) if isinstance(sparsity, Neighbors) else sparsity
+        prior = Factor.of(latent.covariance, plan_rows(latent.layout, wide), self.nuggets)
+        self.factor = PosteriorFactor(prior, self._padded(1 / self._noise), latent.constant())
+
+    def _padded(self, observed: Tensor) -> Tensor:
+        """With zeros for the unobserved rows."""
+        zeros = observed.new_zeros(len(self.latent.covariance) - len(observed), *observed.shape[1:])
+        return torch.cat([observed, zeros])
+
+    def means(self, targets: Tensor) -> Tensor:
+        """The latent rows' posterior means, for targets of the distinct rows."""
+        return self.factor.solve(self._padded(targets / self._noise[:, None]))
+
+    def quadratic_and_logdet(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """vᵀA⁻¹v for each column v, and log det A."""
+        targets = self.data.means(vectors)
+        # The quadratic form is the least of this sum over the means, so their change adds no gradient.
+        with torch.no_grad():
+            means = self.means(targets)
+        misfits = (targets - means[: len(targets)]).square() / self._noise[:, None]
+        quadratic = self.factor.prior.whiten(means).square().sum(0) + misfits.sum(0)
+        within = self.data.within(vectors)
+        return quadratic + within[0], self.factor.logdet() + self._noise.log().sum() + within[1]
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """A⁻¹ · vectors."""
+        data, targets = self.data, self.data.means(vectors)
+        weights = self._weights(targets, self.means(targets))
+        if data.repeats is None:
+            return weights
+        sets = torch.as_tensor(data.repeats[1], device=vectors.device)
+        noise = data.problem.noise + data.problem.least_noise()
+        return (vectors - targets[sets] + (data.noise[:, None] * weights)[sets]) / noise[:, None]
+
+    def _weights(self, targets: Tensor, means: Tensor) -> Tensor:
+        """A⁻¹y on the distinct rows is both W(y − μ) and UUᵀμ. Each row takes that which cancels less."""
+        prior, size = self.factor.prior, len(targets)
+        by_noise = (targets - means[:size]) / self._noise[:, None]
+        return torch.where(self._is_precise()[:, None], prior.precision(means)[:size], by_noise)
+
+    def _is_precise(self) -> Tensor:
+        """(distinct rows,): whether a datum says more of its row than the coarser rows do."""
+        return self._noise * self.factor.prior.diagonal()[: len(self._noise)].square() < 1
