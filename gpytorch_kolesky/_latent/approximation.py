@@ -1,0 +1,133 @@
+"""From a GPyTorch prior and its targets to EP's fixed point, for each member of a batch."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from .._errors import NotFiniteError
+from .._kernels.structure import Member, pick
+from .._memory import require_memory
+from .._regression.neighbours.plans import PlanCache
+from .dense import DensePrior
+from .density import LogDensity
+from .propagation import Sweep, propagate
+
+_DENSE_COPIES = 8  # of an n × n matrix, that a step of dense EP holds at its peak
+
+
+class Approximation(NamedTuple):
+    """EP's fixed point row by row: float64, in the targets' shape, and NaN where a target is missing."""
+
+    pseudo_targets: Tensor  # the sites, as the Gaussian data that give the same posterior
+    pseudo_noise: Tensor
+    mean: Tensor  # of the latent value, given all the data
+    variance: Tensor
+    cavity_mean: Tensor  # given all but the row's own target
+    cavity_variance: Tensor
+    log_density: Tensor  # of the target, given all the others
+
+
+def _observed_rows(targets: Tensor) -> Tensor:
+    """The rows of the targets, (members, rows), that no member lacks."""
+    is_missing = targets.isnan().any(0)
+    if is_missing.any() and settings.observation_nan_policy.value() == "ignore":
+        raise NotFiniteError(
+            f"The target in row {int(is_missing.nonzero()[0])} is NaN. To leave NaN targets out, train and "
+            'predict inside `with gpytorch.settings.observation_nan_policy("mask"):`.'
+        )
+    if is_missing.all():
+        raise ValueError("Every target is NaN, so there is nothing to learn from.")
+    return (~is_missing).nonzero()[:, 0]
+
+
+def _batch_shape(prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> torch.Size:
+    event = prior.event_shape
+    if targets.shape[-len(event) :] != event:
+        raise ValueError(
+            f"The targets have shape {tuple(targets.shape)}, but the model's rows need {tuple(event)}. Give "
+            "one target for each row, with no trailing dimension of 1."
+        )
+    if not getattr(prior, "_interleaved", True):
+        raise ValueError("A LatentGP needs a MultitaskMultivariateNormal with interleaved=True.")
+    return torch.broadcast_shapes(prior.batch_shape, targets.shape[: -len(event)])
+
+
+class FixedPoints:
+    """EP, run to its fixed point for a prior on the training rows and their targets.
+
+    Args:
+        prior: what the model's `forward` returned.
+        likelihood, targets, arguments: the data; `arguments` holds the likelihood's args and kwargs.
+        start: sites from an earlier run, as `sites` has them, or None.
+        plans: where the sparse factor's plans are kept between steps.
+
+    Attributes:
+        evidence: EP's log p(y), in the batch's shape, with its graph.
+        sites: (members, 2, rows), in the latent value itself, so that they outlast a change of its mean.
+    """
+
+    def __init__(
+        self,
+        prior: MultivariateNormal,
+        likelihood: Any,
+        targets: Tensor,
+        arguments: tuple[tuple[Any, ...], dict[str, Any]],
+        start: Tensor | None,
+        plans: PlanCache,
+    ) -> None:
+        batch, size = _batch_shape(prior, targets, likelihood), prior.event_shape.numel()
+        self._shape, self._plans = (*batch, *prior.event_shape), plans
+        targets = targets.expand(self._shape)
+        self._observed = _observed_rows(targets.reshape(-1, size))
+        means = prior.loc.double().expand(*batch, size).reshape(-1, size)
+        self._density = LogDensity(likelihood, targets, *arguments)
+        self._density.require_support(means.flatten())
+        self._matrix = prior.lazy_covariance_matrix.evaluate_kernel()
+        self.sites = means.new_zeros(len(means), 2, size)
+        start = start.to(self.sites) if start is not None and start.shape == self.sites.shape else self.sites
+        self._sweeps, evidences = [], []
+        for number, member in enumerate(np.ndindex(*batch)):
+            mean, (precisions, shifts) = means[number, self._observed], start[number][:, self._observed]
+            centred = torch.stack([precisions, shifts - precisions * mean.detach()])
+            sweep, evidence = self._run(member, mean, number * size + self._observed, centred)
+            precisions, shifts = sweep.sites
+            self.sites[number][:, self._observed] = torch.stack(
+                [precisions, shifts + precisions * mean.detach()]
+            )
+            self._sweeps.append(sweep)
+            evidences.append(evidence)
+        self.evidence = torch.stack(evidences).reshape(batch)
+
+    def _run(self, member: Member, mean: Tensor, rows: Tensor, sites: Tensor) -> tuple[Sweep, Tensor]:
+        size = len(self._observed)
+        require_memory(
+            _DENSE_COPIES * 8 * size**2,
+            f"Dense expectation propagation on {size:,} rows",
+            "Wrap the whole kernel in VecchiaKernel.",
+        )
+        covariance = pick(self._matrix.to_dense(), member, 2)
+        if size < len(covariance):
+            covariance = covariance[self._observed][:, self._observed]
+        sweep = propagate(DensePrior(covariance), mean, self._density, rows, sites)
+        return sweep, sweep.evidence()
+
+    def approximation(self) -> Approximation:
+        """Only the pseudo-data have a graph."""
+
+        def of_member(sweep: Sweep) -> Tensor:
+            (mean, variance), logs = sweep.marginals[:2], sweep.tilted.moments.log_normalizer
+            parts = (
+                *sweep.pseudo_data(),
+                sweep.prior_mean.detach() + mean,
+                variance,
+                *sweep.tilted.cavity,
+                logs,
+            )
+            every = mean.new_full((len(parts), self.sites.shape[-1]), torch.nan)
+            return every.index_copy(1, self._observed, torch.stack(parts))
+
+        return Approximation(*torch.stack(list(map(of_member, self._sweeps)), 1).reshape(-1, *self._shape))
