@@ -45,7 +45,7 @@ def test_the_public_surface():
     assert sorted(surface()) == sorted(line for part in parts for line in listed(part))
 
 
-@pytest.mark.parametrize("line", listed("surface.txt"))
+@pytest.mark.parametrize("line", sorted({*listed("surface.txt"), *listed("release-0.2/surface.txt")}))
 def test_a_released_call_keeps_its_meaning(line):
     """Released parameters keep their places and defaults, and new ones are optional."""
     name, parenthesis, rest = line.partition("(")

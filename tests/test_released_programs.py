@@ -1,4 +1,4 @@
-"""The examples and the manual's code of release 0.1, from the history, run unchanged."""
+"""The examples and the manual's code of each release, from the history, run unchanged."""
 
 import re
 import runpy
@@ -11,8 +11,9 @@ import torch
 from support import ROOT
 
 pytestmark = pytest.mark.slow
-RELEASE = "5fb82ca"
-PAGES = ["README.md", *(f"docs/{name}.md" for name in ("choosing", "exact-gp", "pde", "regression"))]
+FIRST, SECOND = "5fb82ca", "1ff5c5c"
+PAGES = {FIRST: ["choosing", "exact-gp", "pde", "regression"]}
+PAGES[SECOND] = [*PAGES[FIRST], "geometry", "kernels", "pde-domains"]
 EXAMPLES = {
     "burgers": ["--size", "2000"],
     "cavity": ["--size", "41"],
@@ -25,14 +26,24 @@ EXAMPLES = {
     "preconditioned": ["--size", "2100"],
     "satellite": ["{data}/AllSatelliteTemps.RData"],
 }
+# The second release left its other examples as they were.
+LATER_EXAMPLES = {
+    "argo": ["{data}/argo2016.RData"],
+    "cavity": [],
+    "cooled_block": [],
+    "darcy": [],
+    "derivatives": ["--size", "1500"],
+    "ethanol": ["{data}/ethanol_train.xyz", "{data}/ethanol_test.xyz", "--frames", "100"],
+    "satellite": ["{data}/AllSatelliteTemps.RData"],
+}
 
 
 @pytest.fixture
 def released(tmp_path, monkeypatch):
-    """Call it for the text of a file."""
+    """Call it for the text of a release's file."""
 
-    def text_of(path):
-        shown = subprocess.run(["git", "show", f"{RELEASE}:{path}"], cwd=ROOT, capture_output=True)
+    def text_of(release, path):
+        shown = subprocess.run(["git", "show", f"{release}:{path}"], cwd=ROOT, capture_output=True)
         if shown.returncode:
             pytest.skip("this copy has no history")
         return shown.stdout.decode()
@@ -46,21 +57,32 @@ def released(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_a_page(page, released):
-    blocks = re.findall(r"```python\n(.*?)```", released(page), re.S)
+@pytest.mark.parametrize(
+    ("release", "page"),
+    [(release, page) for release, own in PAGES.items() for page in ["README", *(f"docs/{n}" for n in own)]],
+)
+def test_a_page(release, page, released):
+    blocks = re.findall(r"```python\n(.*?)```", released(release, f"{page}.md"), re.S)
     assert blocks
     exec(compile("\n".join(blocks), page, "exec"), {"__name__": "page"})
 
 
-@pytest.mark.filterwarnings("ignore:The solution is not resolved")  # that release had no estimate
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_an_example(name, released, tmp_path, monkeypatch, request):
-    for each in (name, "regression"):
-        (tmp_path / f"{each}.py").write_text(released(f"examples/{each}.py"), encoding="utf8")
+WITHOUT_ESTIMATE = pytest.mark.filterwarnings("ignore:The solution is not resolved")
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "arguments"),
+    [
+        *(pytest.param(FIRST, *each, marks=WITHOUT_ESTIMATE, id=each[0]) for each in EXAMPLES.items()),
+        *(pytest.param(SECOND, *each, id=f"later-{each[0]}") for each in LATER_EXAMPLES.items()),
+    ],
+)
+def test_an_example(release, name, arguments, released, tmp_path, monkeypatch, request):
+    for each in (f"{name}.py", "regression.py", *["cooled_block.msh"] * (name == "cooled_block")):
+        (tmp_path / each).write_text(released(release, f"examples/{each}"), encoding="utf8")
     arguments = [
-        each.format(data=request.getfixturevalue("data")) if "{" in each else each for each in EXAMPLES[name]
+        each.format(data=request.getfixturevalue("data")) if "{" in each else each for each in arguments
     ]
     monkeypatch.setattr(sys, "argv", [name, *arguments])
-    runpy.run_path(f"{name}.py")
+    runpy.run_path(f"{name}.py", run_name="__main__")
     assert (tmp_path / f"{name}.png").stat().st_size > 5000

@@ -1,5 +1,6 @@
-"""What users stored with release 0.1 opens whole, and gives its old numbers."""
+"""What users stored with each release opens whole, and gives its old numbers."""
 
+import gzip
 import pickle
 
 import pytest
@@ -9,6 +10,7 @@ from support import ROOT
 from gpytorch_kolesky import D, pde
 
 FOLDER = ROOT / "tests" / "fixtures" / "release-0.1" / "pde"
+LATER = ROOT / "tests" / "fixtures" / "release-0.2" / "pde"
 FILES = sorted(
     f"{name}{suffix}"
     for name in ("one-field", "periodic", "inverse", "start", "state")
@@ -20,8 +22,8 @@ def opened(name):
     return pde.load(FOLDER / name) if name.endswith(".pt") else pickle.loads((FOLDER / name).read_bytes())
 
 
-def assert_as_released(solution, name):
-    expected = torch.load(FOLDER / "expected.pt")[name.split(".")[0]]
+def assert_as_released(solution, name, folder=FOLDER):
+    expected = torch.load(folder / "expected.pt")[name.split(".")[0]]
     x = expected["x"]
     assert isinstance(solution, pde.Solution)
     assert {key: getattr(solution.report, key) for key in expected["report"]} == expected["report"]
@@ -57,3 +59,25 @@ def test_a_released_report_and_conditions():
 def test_a_new_pickle_names_nothing_private(name):
     stream = pickle.dumps(opened(name))
     assert b"gpytorch_kolesky._" not in stream and b"gpytorch_kolesky.pde._" not in stream
+
+
+@pytest.mark.parametrize("path", sorted(LATER.glob("*.gz")), ids=lambda path: path.stem)
+def test_a_solution_of_format_2(path, tmp_path):
+    (plain := tmp_path / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+    solution = pde.load(plain) if plain.suffix == ".pt" else pickle.loads(plain.read_bytes())
+    assert_as_released(solution, path.name, LATER)
+    solution.save(plain)
+    assert_as_released(pde.load(plain), path.name, LATER)
+
+
+def test_the_report_and_the_conditions_of_the_second_release():
+    report = pickle.loads((LATER / "report.pickle").read_bytes())
+    assert report.error == torch.load(LATER / "expected.pt")["domain"]["report"]["error"]
+    dirichlet, neumann, readings, periodic, on_a_part, constant = pickle.loads(
+        (LATER / "conditions.pickle").read_bytes()
+    )
+    line = pde.Interior(pde.Box([0], [1]).grid(0.05).interior, lambda u, x: u.d(0, 0))
+    assert abs(pde.solve([line, dirichlet, neumann, readings])([0.25]) - 1.5) < 1e-3
+    disc = pde.Interior(pde.Ball([0, 0], 1), lambda u, x: u.laplacian() + 4)
+    assert abs(pde.solve([disc, on_a_part])([[0.0, 0.0]]) - 4) < 1e-3
+    assert isinstance(periodic, pde.Periodic) and isinstance(constant, pde.Constant)
