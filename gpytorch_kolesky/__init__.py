@@ -8,6 +8,14 @@ from ._errors import AccuracyWarning, ConvergenceError
 from ._gpytorch.wrappers import PreconditionedKernel, VecchiaKernel
 from ._kernels.matern import MaternKernel
 from ._kernels.measurement import GradKernel, MeasurementKernel, MeasurementMean
+from ._latent.likelihoods import (
+    BinomialLikelihood,
+    GammaLikelihood,
+    MixedLikelihood,
+    NegativeBinomialLikelihood,
+    PoissonLikelihood,
+)
+from ._latent.model import LatentGP, LatentMarginalLogLikelihood
 from ._operators.factorize import factorize
 from ._operators.inverse_cholesky import InverseCholeskyLinearOperator
 from ._operators.vecchia import VecchiaLinearOperator
@@ -16,14 +24,21 @@ from ._sparsity.options import Neighbors, Radius
 
 __all__ = [
     "AccuracyWarning",
+    "BinomialLikelihood",
     "ConvergenceError",
     "D",
+    "GammaLikelihood",
     "GradKernel",
     "InverseCholeskyLinearOperator",
+    "LatentGP",
+    "LatentMarginalLogLikelihood",
     "MaternKernel",
     "MeasurementKernel",
     "MeasurementMean",
+    "MixedLikelihood",
+    "NegativeBinomialLikelihood",
     "Neighbors",
+    "PoissonLikelihood",
     "PreconditionedKernel",
     "Radius",
     "VecchiaKernel",
