@@ -13,7 +13,17 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 from support import ROOT
 
-from gpytorch_kolesky.pde._geometry import Ball, Box, Domain, Polygon, domain_from_state, domain_state
+from gpytorch_kolesky.pde._geometry import (
+    Ball,
+    Box,
+    Domain,
+    Mesh,
+    NodeGenerator,
+    Polygon,
+    domain_from_state,
+    domain_state,
+    refusing_shape_gradient,
+)
 
 SQUARE, CUBE = Box([0, 0], [1, 1]), Box([0, 0, 0], [1, 1, 1])
 L_VERTICES = [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]
@@ -296,7 +306,40 @@ def test_arguments_of_any_kind_are_taken_and_copied():
     domains = [Box((0, 0), upper), Box(np.zeros(2, int), torch.ones(2, requires_grad=True))]
     upper += 1
     for domain in domains:
-        assert_same(SQUARE.grid(0.25), domain.grid(torch.tensor(0.25)))
+        with torch.no_grad():
+            assert_same(SQUARE.grid(0.25), domain.grid(torch.tensor(0.25)))
+
+
+MOVED_BY = {
+    "corner": lambda a: Box([0, 0], a * torch.ones(2)),
+    "corner in a list": lambda a: Box([0, 0], [a, 1]),
+    "centre": lambda a: Ball((a, 0), 1),
+    "radius": lambda a: Ball([0, 0], a),
+    "polygon": lambda a: Polygon([[0, 0], [a, 0], [0, 1]]),
+    "mesh": lambda a: Mesh(a * torch.tensor([[0, 0], [1, 0], [0, 1]]), [[0, 1, 2]]),
+    "hole": lambda a: (SQUARE - Ball([0.5, 0.5], a / 4)) | L_SHAPE,
+    "copy": lambda a: copy.copy(Ball([0, 0], a)),
+    "part": lambda a: SQUARE.boundary() - Ball([0, 0], a).boundary(),
+    "predicate": lambda a: SQUARE.boundary(lambda x: x[:, 0] < a / 2),
+    "predicate on a distance": lambda a: SQUARE.boundary(lambda x: (x - a).norm(dim=1).floor().long() == 0),
+    "predicate in NumPy": lambda a: SQUARE.boundary(lambda x: np.asarray(x - a / 2)[:, 0] < 0),
+    "contains": lambda a: SQUARE.boundary(Ball([0, 0], a / 2).contains),
+}
+
+
+@pytest.mark.parametrize("make", MOVED_BY.values(), ids=MOVED_BY)
+def test_a_gradient_by_the_shape_is_refused_and_others_are_not(make):
+    a, other = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
+    place, fixed = make(a), make(a.detach())
+    NodeGenerator([place, fixed])
+    results = [refusing_shape_gradient(3 * other, [None, place])]
+    assert torch.autograd.grad(results[0], other, retain_graph=True) == (3,)
+    assert not refusing_shape_gradient(torch.ones(()), [fixed]).requires_grad
+    if isinstance(place, Domain):
+        results += [*vars(place.grid(0.2)).values(), place.sample(5).interior]
+    for result in results:
+        with pytest.raises(NotImplementedError, match="shape of a domain"):
+            result.sum().backward()
 
 
 def test_the_public_surface():

@@ -5,7 +5,18 @@ solver's nodes on the domains and parts of one problem.
 """
 
 from .arrays import Array, Index, Mask
-from .domain import Ball, Box, Domain, Part, Points, Polygon, domain_from_state, domain_state, overlap
+from .domain import (
+    Ball,
+    Box,
+    Domain,
+    Part,
+    Points,
+    Polygon,
+    domain_from_state,
+    domain_state,
+    overlap,
+    refusing_shape_gradient,
+)
 from .export import simplices, write_fields
 from .generator import NodeGenerator, Nodes
 from .meshes.mesh import Mesh
@@ -32,6 +43,7 @@ __all__ = [
     "domain_state",
     "graded",
     "overlap",
+    "refusing_shape_gradient",
     "simplices",
     "write_fields",
 ]

@@ -3,21 +3,28 @@
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._checks import as_count, as_number, as_points, as_real, require_finite
+from ..._gradients import refusing_gradient
 from .arrays import Array
 from .points import uniform
 from .region import RESOLVED, Region, as_text
-from .selections import Selection
+from .selections import Selection, note_comparison
 from .shapes.cuboid import Cuboid
 from .shapes.outline import Outline
 from .shapes.sphere import Sphere
 from .shapes.state import program_from_state, program_state
+
+_NO_SHAPE_GRADIENT = (
+    "There is no gradient by the shape of a domain or of a part of its boundary, but a tensor that requires "
+    "one was used to make it. Detach that tensor; or solve on a fixed domain, with the map to the true one "
+    "and its parameters in the residuals."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +58,12 @@ class Domain:
     (intersection) and `a - b` (difference).
     """
 
-    def __init__(self, _region: Region | None = None, /) -> None:
+    _tensors: tuple[Tensor, ...] = ()  # those that it was made from, and that require a gradient
+
+    def __init__(self, _region: Region | None = None, /, *_arguments: Any) -> None:
         if not isinstance(_region, Region):
             raise TypeError("Make a Domain with Box, Ball or Polygon, and combine those with |, & and -.")
-        self._region = _region
+        self._region, self._tensors = _region, tuple(dict.fromkeys(_differentiable(_arguments)))
 
     def boundary(self, where: Callable[[Tensor], Any] | str | int | None = None) -> "Part":
         """A part of the boundary, which conditions take in place of points. Parts combine with `|`, `&`, `-`.
@@ -73,14 +82,16 @@ class Domain:
         The lattice fills the box around the domain. Along a side that `spacing` does not divide, it has
         the nearest spacing that does. Its points within 0.4 spacings of the boundary are left out.
         """
-        return _as_tensors(uniform.grid(self._region, as_number(spacing, "spacing", above=0)))
+        return self._as_points(uniform.grid(self._region, as_number(spacing, "spacing", above=0)))
 
     def sample(self, n: int, *, seed: int = 0) -> Points:
         """Exactly `n` evenly scattered interior points, and boundary points at their spacing.
 
         The points depend only on `seed`; no global random state is read or changed.
         """
-        return _as_tensors(uniform.sample(self._region, as_count(n, "n"), as_count(seed, "seed", least=0)))
+        return self._as_points(
+            uniform.sample(self._region, as_count(n, "n"), as_count(seed, "seed", least=0))
+        )
 
     def contains(self, x: Any) -> Tensor:
         """Whether each of the points `x` (n, d) is inside or, up to rounding, on the boundary; shape (n,).
@@ -97,7 +108,13 @@ class Domain:
             )
         rounding = torch.finfo(points.dtype).eps * np.abs(region.bounds).max()
         inside = region.contains(_as_array(points), max(region.tolerance, rounding))
+        note_comparison(self._tensors)
         return torch.from_numpy(inside).to(points.device)
+
+    def _as_points(self, arrays: tuple[Array, Array, Array]) -> Points:
+        return Points(
+            *(refusing_gradient(torch.from_numpy(x), self._tensors, _NO_SHAPE_GRADIENT) for x in arrays)
+        )
 
     def __or__(self, other: "Domain") -> "Domain":
         return self._combine(other, "|") if isinstance(other, Domain) else NotImplemented
@@ -115,7 +132,7 @@ class Domain:
                 f"Cannot combine domains of dimensions {a.dimension} and {b.dimension} with `{symbol}`. "
                 "Give both the same number of coordinates."
             )
-        return Domain(Region(*a.program, *b.program, symbol))
+        return Domain(Region(*a.program, *b.program, symbol), self._tensors, other._tensors)
 
     def __repr__(self) -> str:
         return as_text(self._region.program)
@@ -126,8 +143,13 @@ class Domain:
             return operator.or_, (Box(0, 1), Box(0, 1)), self.__getstate__()
         return super().__reduce_ex__(protocol)
 
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_region": domain_state(self)}
+        return {**vars(self), "_region": domain_state(self), "_tensors": ()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _region=Region(*program_from_state(state["_region"])))
@@ -194,14 +216,15 @@ class Box(Domain):
                 f"lower must be below upper on every axis, but they are {low.tolist()} and {high.tolist()}. "
                 "Pass two opposite corners, as in Box([x0, y0], [x1, y1])."
             )
-        super().__init__(Region(Cuboid(low, high)))
+        super().__init__(Region(Cuboid(low, high)), lower, upper)
 
 
 class Ball(Domain):
     """The interval, disc or ball within `radius` of `center`, which is (d,) or a number."""
 
     def __init__(self, center: Any, radius: float) -> None:
-        super().__init__(Region(Sphere(_as_position(center, "center"), as_number(radius, "radius", above=0))))
+        sphere = Sphere(_as_position(center, "center"), as_number(radius, "radius", above=0))
+        super().__init__(Region(sphere), center, radius)
 
 
 class Polygon(Domain):
@@ -211,12 +234,27 @@ class Polygon(Domain):
     """
 
     def __init__(self, vertices: Any) -> None:
-        values = as_real(vertices, "vertices")
+        values = as_coordinates(vertices, "vertices")
         if values.dim() != 2 or values.shape[1] != 2:
             raise ValueError(
                 f"vertices must have shape (n, 2), as a polygon is 2-D, but has {tuple(values.shape)}."
             )
-        super().__init__(Region(Outline(_as_array(as_points(values, "vertices")))))
+        super().__init__(Region(Outline(_as_array(as_points(values, "vertices")))), vertices)
+
+
+def refusing_shape_gradient(result: Tensor, places: Iterable[Domain | Part | None]) -> Tensor:
+    """`result`, but a gradient by a tensor that one of the places was made from raises `NotImplementedError`.
+
+    Those of a part include what its predicates compare with, once nodes have been laid on it. Asking
+    `torch.autograd.grad` for other gradients still works.
+    """
+    tensors: list[Tensor] = []
+    for place in filter(None, places):
+        for each in [place] if isinstance(place, Domain) else [*place._domains, *place._selections]:
+            tensors += each.tensors if isinstance(each, Selection) else each._tensors
+    return (
+        result + refusing_gradient(result.new_zeros(()), tensors, _NO_SHAPE_GRADIENT) if tensors else result
+    )
 
 
 def overlap(a: Domain, b: Domain, x: Array) -> bool:
@@ -235,8 +273,26 @@ def domain_from_state(state: dict[str, Any]) -> Domain:
     return Domain(Region(*program_from_state(state)))
 
 
+def as_coordinates(value: Any, name: str) -> Tensor:
+    """`as_real`, detached and on the CPU, also for lists that hold tensors."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, list | tuple):
+            return [plain(each) for each in item]
+        return item.detach().cpu() if isinstance(item, Tensor) else item
+
+    return as_real(plain(value), name)
+
+
+def _differentiable(value: Any) -> list[Tensor]:
+    """The tensors in nested lists that autograd is tracking."""
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _differentiable(item)]
+    return [value] if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled() else []
+
+
 def _as_position(value: Any, name: str) -> Array:
-    position = torch.atleast_1d(as_real(value, name))
+    position = torch.atleast_1d(as_coordinates(value, name))
     if position.dim() != 1 or not 1 <= len(position) <= 3:
         raise ValueError(
             f"{name} must be one point in 1 to 3 dimensions, but has shape {tuple(position.shape)}. "
@@ -248,7 +304,3 @@ def _as_position(value: Any, name: str) -> Array:
 
 def _as_array(values: Tensor) -> Array:
     return values.detach().cpu().double().numpy().copy()
-
-
-def _as_tensors(arrays: tuple[Array, Array, Array]) -> Points:
-    return Points(*map(torch.from_numpy, arrays))

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..._errors import warn
 from .arrays import Mask, written
@@ -23,7 +25,11 @@ _SPLIT_FACETS = 5
 
 
 class Selection:
-    """The points of a region's boundary that `where` selects: a predicate, a mesh's name, or None for all."""
+    """The points of a region's boundary that `where` selects: a predicate, a mesh's name, or None for all.
+
+    Attributes:
+        tensors: those that require a gradient, and that the predicate compared with when it was last called.
+    """
 
     def __init__(self, region: Region, where: Any) -> None:
         if isinstance(where, int | np.integer) and not isinstance(where, bool):
@@ -36,6 +42,7 @@ class Selection:
                 f"mesh's name for it, but got a {type(where).__name__}."
             )
         self.region, self.where = region, where
+        self.tensors: list[Tensor] = []
 
     def __repr__(self) -> str:
         where = getattr(self.where, "__name__", "" if self.where is None else repr(self.where))
@@ -49,7 +56,7 @@ class Selection:
         if isinstance(self.where, str):
             chosen &= _named(self.region, self.where, probes)
         elif self.where is not None and chosen.any():
-            chosen[on_boundary] = _ask(self.where, probes.x[on_boundary])
+            chosen[on_boundary] = self._ask(probes.x[on_boundary])
         return chosen
 
     def warn_if_it_follows_a_curve(self) -> None:
@@ -57,15 +64,50 @@ class Selection:
         for mesh in _meshes(self.region):
             ends, sag = mesh.chords()
             if len(ends) and callable(self.where):
-                first, last, middle = (
-                    _ask(self.where, x.copy()) for x in (*ends.swapaxes(0, 1), ends.mean(1))
-                )
+                first, last, middle = (self._ask(x.copy()) for x in (*ends.swapaxes(0, 1), ends.mean(1)))
                 if (split := (first == last) & (first != middle)).sum() >= _SPLIT_FACETS:
                     warn(
                         f"The predicate of {self!r} treats the middles of {split.sum()} facets unlike their "
                         f"ends, the first at {written(ends[split][0].mean(0))}. Facets lie up to "
                         f"{sag[split].max():.2g} off the curve that they stand for. Leave more room."
                     )
+
+    def _ask(self, x: np.ndarray) -> Mask:
+        with torch.enable_grad(), _Comparisons() as comparisons:
+            answer = self.where(torch.from_numpy(x))
+        self.tensors = comparisons.tensors
+        answer = np.asarray(answer.detach().cpu() if isinstance(answer, Tensor) else answer)
+        if answer.dtype != bool or answer.shape not in ((len(x),), (len(x), 1)):
+            raise ValueError(
+                f"A boundary's predicate must give one boolean for each row of x, which has shape {x.shape}, "
+                f"but gave {answer.dtype} of shape {answer.shape}. Compare a column, as in "
+                "lambda x: x[:, 0] < 1e-9."
+            )
+        return answer.reshape(-1)
+
+
+class _Comparisons(TorchFunctionMode):
+    """Collects the tensors whose gradients end in booleans, integers or NumPy, as `a` does in `x < a`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tensors: list[Tensor] = []
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function in (Tensor.numpy, Tensor.__array__) and args[0].requires_grad:
+            self.tensors.append(args[0])
+            args = (args[0].detach(), *args[1:])
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and not result.requires_grad and not result.is_floating_point():
+            operands = [*args, *(kwargs or {}).values()]
+            self.tensors += [each for each in operands if isinstance(each, Tensor) and each.requires_grad]
+        return result
+
+
+def note_comparison(tensors: Iterable[Tensor]) -> None:
+    """Show a `Selection` whose predicate is running that the answer depends on these tensors."""
+    for tensor in tensors:
+        torch.eq(tensor, 0)
 
 
 def signs(
@@ -106,15 +148,3 @@ def _named(region: Region, name: str, probes: SurfacePoints) -> Mask:
             row, face, _ = mesh.near(probes.x[~own], region.tolerance)
             found[np.flatnonzero(~own)[row[np.isin(face, mesh.names[name])]]] = True
     return found
-
-
-def _ask(predicate: Callable[..., Any], x: np.ndarray) -> Mask:
-    with torch.no_grad():
-        answer = predicate(torch.from_numpy(x))
-    answer = np.asarray(answer.detach().cpu() if isinstance(answer, torch.Tensor) else answer)
-    if answer.dtype != bool or answer.shape not in ((len(x),), (len(x), 1)):
-        raise ValueError(
-            f"A boundary's predicate must give one boolean for each row of x, which has shape {x.shape}, but "
-            f"gave {answer.dtype} of shape {answer.shape}. Compare a column, as in lambda x: x[:, 0] < 1e-9."
-        )
-    return answer.reshape(-1)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...._checks import as_real, require_finite
+from ...._checks import require_finite
 from ..arrays import Array, Index, dot, unit
-from ..domain import Domain
+from ..domain import Domain, as_coordinates
 from ..region import Region
 from ..shapes.facets import area_vectors
 from .boundary import bounding_polytope
@@ -40,7 +40,7 @@ class Mesh(Domain):
     def __init__(self, vertices: Any, cells: Any) -> None:
         x = _as_vertices(vertices)
         arrays = _as_cells(cells, len(x))
-        super().__init__(Region(bounding_polytope(x, _as_blocks(x, arrays), {})))
+        super().__init__(Region(bounding_polytope(x, _as_blocks(x, arrays), {})), vertices)
 
     @classmethod
     def read(cls, path: str | os.PathLike) -> "Mesh":
@@ -63,7 +63,7 @@ class Mesh(Domain):
 
 
 def _as_vertices(vertices: Any) -> Array:
-    values = as_real(vertices, "vertices").detach().cpu()
+    values = as_coordinates(vertices, "vertices")
     if values.dim() != 2 or values.shape[1] not in (2, 3):
         raise ValueError(
             f"vertices must have shape (v, 2) or (v, 3), one row for each, but has {tuple(values.shape)}."
