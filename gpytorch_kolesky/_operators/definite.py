@@ -9,7 +9,8 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from .._errors import warn
+from .._errors import NotDefiniteError, warn
+from .._gradients import first_order_only
 from .._kernels.structure import Member
 from .base import MemberwiseOperator
 from .deferred import deferred_cholesky
@@ -30,6 +31,29 @@ def dense_cholesky(matrix: Tensor) -> Tensor:
 def cholesky_quadratic_and_logdet(root: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
     white = torch.linalg.solve_triangular(root, vectors, upper=False)
     return white.square().sum(0), 2 * root.diagonal().log().sum()
+
+
+class _InverseRoot(torch.autograd.Function):
+    """A^(−1/2) for symmetric positive definite matrices A, (..., n, n), from A = Q diag(r²) Qᵀ.
+
+    In the basis Q the derivative multiplies each entry by −1 / (rᵢ rⱼ (rᵢ + rⱼ)). Unlike autograd through
+    the eigenvectors, that holds where eigenvalues coincide.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        values, basis = torch.linalg.eigh(matrix)
+        if not (values > 0).all():
+            raise NotDefiniteError("The matrix is singular, so it has no inverse root. Add noise or jitter.")
+        ctx.save_for_backward(values.sqrt(), basis, matrix)
+        return basis * values.rsqrt()[..., None, :] @ basis.mT
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor]:
+        roots, basis, _ = ctx.saved_tensors
+        a, b = roots[..., :, None], roots[..., None, :]
+        return (-basis @ (basis.mT @ grad @ basis / (a * b * (a + b))) @ basis.mT,)
 
 
 class DefiniteOperator(MemberwiseOperator):
@@ -74,6 +98,19 @@ class DefiniteOperator(MemberwiseOperator):
         ]
         joined = torch.stack(logdets).reshape(self._distinct()).expand(self.batch_shape).to(self.dtype)
         return quadratics.sum(-1) if reduce_inv_quad else quadratics, joined
+
+    def sqrt_inv_matmul(self, rhs: Tensor, lhs: Tensor | None = None) -> Any:
+        """K^(−1/2)·rhs by the symmetric root; with `lhs`, lhs·K^(−1/2)·rhs and diag(lhs·K⁻¹·lhsᵀ)."""
+        if is_large(self.shape[-1]):
+            return self._sqrt_inv_matmul_by_quadrature(rhs, lhs)
+        root = _InverseRoot.apply(self.double()._dense()).to(torch.promote_types(self.dtype, rhs.dtype))
+        if lhs is None:
+            return root @ rhs.to(root)
+        white = lhs.to(root) @ root
+        return white @ rhs.to(root), white.square().sum(-1)
+
+    def _sqrt_inv_matmul_by_quadrature(self, rhs: Tensor, lhs: Tensor | None) -> Any:
+        return super().sqrt_inv_matmul(rhs, lhs)
 
     def _defers_cholesky(self) -> bool:
         return settings.fast_computations.log_prob.off()

@@ -173,6 +173,11 @@ class WrappedMatrix(DefiniteOperator, _Evaluated):
         part.whole = matrix
         return part
 
+    def _sqrt_inv_matmul_by_quadrature(self, rhs: Tensor, lhs: Tensor | None) -> Any:
+        # Under our preconditioner GPyTorch would take another root, but differentiate the symmetric one.
+        self.kernel._warn_lost()
+        return self._operand().sqrt_inv_matmul(rhs, lhs)
+
     def _choose_root_method(self) -> str:
         return "cholesky"  # never Lanczos, whose low rank would give wrong samples and variances in silence
 
