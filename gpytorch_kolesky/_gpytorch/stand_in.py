@@ -15,19 +15,25 @@ class StandIn(EnclosingKernel):
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__("kernel", kernel)
-        # Not saved, so that the keys of a `state_dict` are the kernel's own.
-        self.register_buffer("active_dims", kernel.active_dims, persistent=False)
+        self._drop_own_attributes()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._drop_own_attributes()
+
+    def _drop_own_attributes(self) -> None:
+        """Those that `Kernel.__init__` made, and older pickles hold, would hide the kernel's."""
+        vars(self).pop("ard_num_dims", None)
+        if (active_dims := self._buffers.pop("active_dims", None)) is not None:
+            self.kernel.active_dims = active_dims
 
     def _belongs_inside(self, name: str) -> bool:
         kernel = self.__dict__.get("_modules", {}).get("kernel")
-        if (
-            kernel is None
-            or name.startswith("_")
-            or name in self.__dict__
-            or name in ("kernel", "active_dims")
-        ):
+        if kernel is None or name.startswith("_") or name in self.__dict__ or name == "kernel":
             return False
-        return name == "lengthscale" or (not hasattr(type(self), name) and hasattr(kernel, name))
+        return name in ("lengthscale", "batch_shape") or (
+            not hasattr(type(self), name) and hasattr(kernel, name)
+        )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.kernel, name) if self._belongs_inside(name) else super().__getattr__(name)
@@ -37,6 +43,9 @@ class StandIn(EnclosingKernel):
             setattr(self.kernel, name, value)
         else:
             super().__setattr__(name, value)
+
+    def register_buffer(self, name: str, *args: Any, **kwargs: Any) -> None:
+        (self.kernel if self._belongs_inside(name) else super()).register_buffer(name, *args, **kwargs)
 
     @property
     def lengthscale(self) -> Tensor | None:
@@ -60,4 +69,6 @@ class StandIn(EnclosingKernel):
         own = list(self.kernel.state_dict())
         if all(prefix + key in state_dict for key in own):
             state_dict.update({f"{prefix}kernel.{key}": state_dict.pop(prefix + key) for key in own})
+        if self.active_dims is not None:  # release 0.2 did not save those that were set on the wrapper
+            state_dict.setdefault(f"{prefix}kernel.active_dims", self.active_dims)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
