@@ -46,9 +46,7 @@ def read_kernel(kernel: Kernel, x: Tensor, arguments: Mapping[str, Any] | None =
             is_known = compiled_rows(twin, rows, centre_of(rows), (0,) * len(twin.batch_shape)) is not None
         if is_known:
             try:
-                sample = _own_matrix(twin, rows, _and_one_more(rows), arguments)[
-                    ..., : -outputs_per_input(twin, rows)
-                ]
+                sample = _own_matrix(twin, rows, arguments)
                 if not sample.requires_grad and _compiles_to(sample, twin, rows):
                     return Checked(twin, None)
             except NotFiniteError:
@@ -69,12 +67,7 @@ def read_kernel(kernel: Kernel, x: Tensor, arguments: Mapping[str, Any] | None =
 
 def fingerprint(twin: Kernel, x1: Tensor, x2: Tensor) -> Tensor:
     """The kernel's matrix on a few of the rows and columns."""
-    return dense_forward(twin, _few_rows(x1), _and_one_more(_few_rows(x2)))
-
-
-def _and_one_more(rows: Tensor) -> Tensor:
-    """For equal sides, GPyTorch's sums and products take square roots, with jitter and a warning."""
-    return torch.cat([rows, rows[:1]])
+    return dense_forward(twin, _few_rows(x1), _few_rows(x2))
 
 
 def _few_rows(x: Tensor) -> Tensor:
@@ -86,10 +79,10 @@ def _few_rows(x: Tensor) -> Tensor:
     return torch.cat([centres, x[distances.masked_fill(distances == 0, torch.inf).argmin(1)]])
 
 
-def _own_matrix(twin: Kernel, rows: Tensor, columns: Tensor, arguments: Mapping[str, Any]) -> Tensor:
+def _own_matrix(twin: Kernel, rows: Tensor, arguments: Mapping[str, Any]) -> Tensor:
     """It requires a gradient only if a tensor that is not among the twin's parameters does."""
     with torch.enable_grad():
-        matrix = dense_forward(_detached(twin), rows, columns, **arguments)
+        matrix = dense_forward(_detached(twin), rows, rows, **arguments)
     if not torch.isfinite(matrix).all():
         raise NotFiniteError(
             "The kernel's values are NaN or infinite: a lengthscale or scale is NaN, infinite or zero. If an "
@@ -121,9 +114,9 @@ def _compiles_to(sample: Tensor, twin: Kernel, rows: Tensor) -> bool:
 
 def _evaluated(twin: Kernel, rows: Tensor, arguments: Mapping[str, Any]) -> Checked:
     with torch.no_grad():
-        outside = outside_tensors(twin, rows, arguments)
+        outside = outside_tensors(_detached(twin), rows, arguments)
     bound = BoundKernel(twin, arguments, outside, takes_batches=True) if arguments or outside else twin
-    sample = _own_matrix(bound, rows, rows, {})
+    sample = _own_matrix(bound, rows, {})
     if sample.requires_grad:
         return Checked(twin, "it reads a tensor with a gradient in a way that cannot be followed")
     if _has_blocks_of(sample, bound, rows):
@@ -147,7 +140,7 @@ def _has_blocks_of(sample: Tensor, twin: Kernel, rows: Tensor) -> bool:
     spread = (slice(None), *(None,) * len(twin.batch_shape))
     x1, x2 = (torch.stack([rows[block[side]] for block in blocks])[spread] for side in (0, 1))
     try:
-        matrices = dense_forward(twin, x1, x2)
+        matrices = dense_forward(_detached(twin), x1, x2)
     except Exception:  # code for one set of points may raise anything on a batch
         return False
     return len(matrices) == len(blocks) and all(

@@ -1,6 +1,7 @@
 """Reading a GPyTorch kernel: its summands, its family, its smoothness."""
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +11,8 @@ import torch
 from gpytorch import kernels, settings
 from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
-from linear_operator import to_dense
+from linear_operator import LinearOperator, to_dense
+from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from .._differential import Partial
@@ -54,12 +56,12 @@ def pick(tensor: Tensor, member: Member, event_dims: int) -> Tensor:
 
 def acts_as(kernel: Kernel, kind: type[Kernel]) -> bool:
     """Whether `kernel.forward` is known to compute what this kind's does."""
-    own = vars(kernel)
+    own, own_type = vars(kernel), vars(type(kernel)).get("_dense_form_of", type(kernel))
     return (
         isinstance(kernel, kind)
         and not own.get("_is_opaque")
         and all(
-            name not in own and getattr(type(kernel), name, None) is getattr(kind, name, None)
+            name not in own and getattr(own_type, name, None) is getattr(kind, name, None)
             for name in _DEFINING
         )
     )
@@ -217,8 +219,31 @@ def require_smoothness(kernel: Kernel, axes: Axes, partials: tuple[Partial, ...]
             require_smoothness(child, child_axes, partials)
 
 
-def _copied(module: ModuleType, convert: Callable[[Tensor], Tensor], made: dict[int, Any]) -> ModuleType:
-    """A copy that shares all but its floating-point tensors. What was tied in the module stays tied."""
+@functools.cache
+def _with_dense_results(kind: type) -> type:
+    """A subclass of a kernel's class whose `forward` gives the same matrix, but as a dense one.
+
+    linear_operator adds and multiplies structured matrices by way of their square roots. Those need jitter,
+    and above `max_cholesky_size` they have low rank. Dense matrices are combined entry by entry.
+    """
+    if not issubclass(kind, Kernel) or "_dense_form_of" in vars(kind):
+        return kind
+
+    def forward(self: Kernel, *args: Any, **kwargs: Any) -> Any:
+        result = kind.forward(self, *args, **kwargs)
+        return DenseLinearOperator(result.to_dense()) if isinstance(result, LinearOperator) else result
+
+    return type(kind)(kind.__name__, (kind,), {"forward": forward, "_dense_form_of": kind})
+
+
+def _copied(
+    module: ModuleType, convert: Callable[[Tensor], Tensor], made: dict[int, Any], is_dense: bool = False
+) -> ModuleType:
+    """A copy that shares all but its floating-point tensors, of which it holds `convert(tensor)`.
+
+    `made` maps the `id` of each tensor or module to its copy, so what was tied stays tied. If `is_dense`,
+    every kernel in the copy gives dense matrices.
+    """
 
     def of(value: Any) -> Any:
         if id(value) not in made:
@@ -230,7 +255,7 @@ def _copied(module: ModuleType, convert: Callable[[Tensor], Tensor], made: dict[
 
     if id(module) in made or isinstance(module, Prior):
         return of(module)
-    twin = made[id(module)] = object.__new__(type(module))
+    twin = made[id(module)] = object.__new__(_with_dense_results(type(module)) if is_dense else type(module))
     attributes = {name: of(value) for name, value in vars(module).items() if isinstance(value, Tensor)}
     buffers = {name: of(tensor) for name, tensor in module._buffers.items()}
     # Pyro sets hyperparameters as plain tensors, and they need gradients as parameters do.
@@ -240,7 +265,7 @@ def _copied(module: ModuleType, convert: Callable[[Tensor], Tensor], made: dict[
         _parameters={name: of(tensor) for name, tensor in module._parameters.items()} | learned,
         _buffers=buffers,
         _modules={
-            name: None if child is None else _copied(child, convert, made)
+            name: None if child is None else _copied(child, convert, made, is_dense)
             for name, child in module._modules.items()
         },
     )
@@ -256,8 +281,9 @@ def in_float64(module: ModuleType, *, copy: bool = False) -> ModuleType:
 
 
 def with_parameters(twin: Kernel, parameters: Sequence[Tensor]) -> Kernel:
-    """A twin that has these tensors for `twin.parameters()`."""
-    return _copied(twin, Tensor.double, dict(zip(map(id, twin.parameters()), parameters, strict=True)))
+    """A copy to evaluate, never to store. It has these tensors for `twin.parameters()`, and dense results."""
+    made = dict(zip(map(id, twin.parameters()), parameters, strict=True))
+    return _copied(twin, Tensor.double, made, is_dense=True)
 
 
 def warm_up(kernel: Kernel, x: Tensor) -> None:
@@ -266,7 +292,8 @@ def warm_up(kernel: Kernel, x: Tensor) -> None:
     # Whatever fails here fails again on the twin, where it is handled.
     with contextlib.suppress(Exception), torch.inference_mode(False), torch.no_grad():
         x = x.detach().to(kernel.dtype)
-        to_dense(kernel.forward(x, x))
+        with evaluating(lazily=False):
+            to_dense(kernel.forward(x, x[1:]))  # with equal sides, a product would take square roots
     for buffer, value in before:  # running statistics must not learn from these few rows
         if buffer.shape == value.shape and not torch.equal(buffer, value):
             buffer.data.copy_(value)
