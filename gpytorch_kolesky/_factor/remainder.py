@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._memory import require_memory
 from .covariance import Covariance, RadialCovariance, index_on
 from .loops.pairs import pairs
 from .product import kernel_matrix
@@ -16,6 +17,17 @@ from .product import kernel_matrix
 _SPARED, _SPARED_NOISE = 1e-9, 1e-3
 _CANDIDATES = 2048  # rows, at the least, among which pivots are drawn
 _ENTRIES_AT_ONCE = 2**20
+_COPIES, _COPIES_WITH_GRADIENT = 3, 7  # of L, measured at the peak of one evaluation of the density
+
+
+def require_room_for_rank(rows: int, rank: int, has_grad: bool) -> None:
+    """Raise unless a low-rank part of shape (rows, rank) fits in memory, with the work of making it."""
+    rank = min(rank, rows)
+    candidates = min(rows, max(_CANDIDATES, 4 * rank))
+    numbers = max(
+        (_COPIES_WITH_GRADIENT if has_grad else _COPIES) * rank * rows, candidates * (candidates + rank)
+    )
+    require_memory(8 * numbers, f"A low-rank part of rank {rank:,} for {rows:,} rows", "Lower `rank`.")
 
 
 @dataclass(frozen=True)

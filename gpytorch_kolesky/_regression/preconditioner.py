@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._factor.covariance import Covariance
 from .._factor.loops.sweeps import PRODUCT
-from .._factor.remainder import LowRank
+from .._factor.remainder import LowRank, require_room_for_rank
 from .._factor.sparse_cholesky import Factor
 from .._sparsity.plan import Plan
 from .costs import most_numbers
@@ -26,7 +26,10 @@ class LowRankPlusSparse:
     """
 
     def __init__(self, covariance: Covariance, noise: Tensor, plan: Plan, rank: int) -> None:
-        self.low_rank = LowRank(covariance, noise, plan.order[: min(rank, len(plan) // 2)]).at(covariance)
+        pivots = plan.order[: min(rank, len(plan) // 2)]
+        has_grad = any(tensor.requires_grad for tensor in (noise, *covariance.tensors))
+        require_room_for_rank(len(plan), len(pivots), has_grad)
+        self.low_rank = LowRank(covariance, noise, pivots).at(covariance)
         self.factor = Factor.of(covariance, plan, noise, self.low_rank)
         white = self.factor.whiten(self.low_rank)
         identity = torch.eye(white.shape[1], dtype=white.dtype, device=white.device)

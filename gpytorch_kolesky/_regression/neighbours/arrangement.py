@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 
 from ..._errors import warn
-from ..._factor.remainder import LowRank, draw_pivots
+from ..._factor.remainder import LowRank, draw_pivots, require_room_for_rank
 from ..._sparsity.options import Neighbors, Radius, Sparsity
 from ..._sparsity.plan import Plan, plan_rows
 from ..problem import Problem
@@ -76,6 +76,7 @@ def arrange(
     is_reported: bool = True,
 ) -> Arrangement:
     """For the density. `rank=None` chooses the rank."""
+    require_room_for_rank(len(problem.rows), rank or 0, problem.has_grad)
     if sparsity is None:
         # For few points, one block of them all is less work than a block for each.
         sparsity = _FULL if len(problem.x) ** 2 <= (Neighbors().count + 1) ** 3 else Neighbors()
@@ -102,6 +103,7 @@ def arrange(
 
 def arrange_preconditioner(problem: Problem, sparsity: Sparsity | None, rank: int) -> Arrangement:
     """The plan's first `rank` rows serve as the pivots."""
+    require_room_for_rank(len(problem.rows), min(rank, len(problem.rows) // 2), problem.has_grad)
     data = Merged(problem.with_values(), None)
     # Beside quadratic products a wide pattern costs little, and it steadies the log-determinant.
     sparsity = sparsity or Neighbors(
