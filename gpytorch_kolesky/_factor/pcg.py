@@ -172,9 +172,11 @@ def block_pcg(
         directions, shares = preconditioned.addmm_(directions, turn.T), turn @ shares
 
 
-def lanczos_matrices(iterates: Iterates) -> Tensor:
-    """(k, iterations, iterations): each column's tridiagonal matrix, padded with the identity."""
-    steps, ratios = (iterates.solution.new_tensor(each).T for each in (iterates.step_sizes, iterates.ratios))
+def lanczos_matrices(iterates: Iterates, skip: int = 0) -> Tensor:
+    """(k − skip, iterations, iterations): each later column's Lanczos matrix, padded with the identity."""
+    steps, ratios = (
+        iterates.solution.new_tensor(each).T[skip:] for each in (iterates.step_sizes, iterates.ratios)
+    )
     is_active = steps != 0
     inverse = torch.where(is_active, 1 / steps, 1.0)
     diagonal = inverse.clone()

@@ -21,13 +21,14 @@ def exact_options(rows: int, rank: int | None) -> ExactOptions:
     if rank is None:
         rank = _unless_default(settings.max_preconditioner_size, _PRECONDITIONER_SIZE, ours.rank)
     fewest = _unless_default(settings.min_preconditioning_size, _PRECONDITIONING_SIZE, 0)
+    probes = _unless_default(settings.num_trace_samples, _TRACE_SAMPLES, ours.probes)
     return ExactOptions(
         is_dense=wants_dense(rows),
         rank=None if settings.max_preconditioner_size.value() == 0 or rows < fewest else rank,
         solve_tolerance=ours.solve_tolerance if tolerance in _CG_TOLERANCES else tolerance,
         quadratic_tolerance=ours.quadratic_tolerance if tolerance in _CG_TOLERANCES else tolerance,
         max_iterations=settings.max_cg_iterations.value(),
-        probes=_unless_default(settings.num_trace_samples, _TRACE_SAMPLES, ours.probes),
+        probes=probes if probes > 0 else ours.probes,  # no estimate can be made from none
         may_factor=not _asks_for_cg(),
         may_raise_rank=is_rank_free and settings.max_cg_iterations.value() >= _CG_ITERATIONS,
     )

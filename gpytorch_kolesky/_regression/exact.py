@@ -245,7 +245,7 @@ def _logdet_ratio(iterates: Iterates, skip: int) -> Tensor:
     """log det P⁻¹K, by Lanczos quadrature on the columns after the first `skip`."""
     if not iterates.iterations:
         return iterates.solution.new_zeros(())
-    values, vectors = torch.linalg.eigh(lanczos_matrices(iterates)[skip:])
+    values, vectors = torch.linalg.eigh(lanczos_matrices(iterates, skip))
     return (iterates.rhs_norms[skip:].square() * (vectors[:, 0].square() * values.log()).sum(1)).mean()
 
 
