@@ -13,6 +13,7 @@ import sys
 import traceback
 import warnings
 from collections import Counter
+from unittest import mock
 
 import gpytorch
 import torch
@@ -34,6 +35,12 @@ SETTINGS = {
     "no debug": lambda: settings.debug(False),
 }
 CALLS = ["train", "step", "predict", "predict", "differentiate", "change", "change", "copy", "fantasize"]
+# Drawn apart from the others, so that adding to these leaves each seed's model and first calls as they are.
+RARE_SETTINGS = {
+    "no probes": lambda: settings.num_trace_samples(0),
+    "torch path": lambda: mock.patch("gpytorch_kolesky._factor.covariance.runs_compiled", lambda _: False),
+}
+LAST_CALLS = ["take_root", "set_active_dims", "fantasize_with_noise", "fill"]
 TEST_SIZES = [1, 2, 7, 7, 64, 65]  # the limit of a dense covariance's block
 MANY = 513  # variances are then estimated
 
@@ -55,10 +62,15 @@ class Pair:
         self.calls = ["train", "predict", *rng.choices(CALLS, k=4), "predict"]
         self.is_masked = rng.random() < 0.1 and self.ours.is_ordinary and self.ours.size > 3
         self.is_masked &= self.ours.noise == "learned"
+        self.policy = "mask" if self.is_masked else "ignore"
         if self.is_masked:
             self.calls = [call for call in self.calls if call != "fantasize"]
             for recipe in (self.ours, self.theirs):
                 recipe.model.train_targets[..., 1::4] = torch.nan
+        rng = random.Random(f"rare {seed}")
+        self.settings += [name for name in RARE_SETTINGS if rng.random() < 0.15]
+        if not self.is_masked and "fantasize" not in self.calls:
+            self.calls += [rng.choice(LAST_CALLS)]
 
     def __str__(self):
         flags = [self.wrapper, *self.settings, *["float32"] * self.is_single, *["masked"] * self.is_masked]
@@ -69,7 +81,7 @@ class Pair:
 
     def both(self, compute):
         """`compute(recipe, cast)` for ours, and for the reference, which never keeps a cache."""
-        mask = settings.observation_nan_policy("mask" if self.is_masked else "ignore")
+        mask = settings.observation_nan_policy(self.policy)
         self.theirs.model.prediction_strategy = None
         if not self.has_our_strategy():  # GPyTorch's own goes stale, wrapped or not
             self.ours.model.prediction_strategy = None
@@ -81,7 +93,7 @@ class Pair:
             except Exception as error:
                 raise NoReference from error
         with contextlib.ExitStack() as stack:
-            for setting in (mask, *(SETTINGS[name]() for name in self.settings)):
+            for setting in (mask, *((SETTINGS | RARE_SETTINGS)[name]() for name in self.settings)):
                 stack.enter_context(setting)
             return compute(self.ours, lambda x: x.float() if self.is_single else x), theirs
 
@@ -214,6 +226,62 @@ class Pair:
         theirs.set_train_data(torch.cat([theirs.train_inputs[0], x], -2), targets, strict=False)
         if is_fixed:
             theirs.likelihood.noise_covar.noise = torch.cat([theirs.likelihood.noise_covar.noise, noise])
+
+    def take_root(self):
+        x = self.ours.points(6)
+        left, right = torch.randn(2, 6 * self.ours.outputs), torch.randn(6 * self.ours.outputs, 3)
+
+        def compute(recipe, cast):
+            matrix = recipe.model.covar_module(cast(x)).add_jitter(0.1)
+            if recipe is self.ours:
+                product, quadratic = matrix.sqrt_inv_matmul(cast(right), cast(left))
+            else:  # by Denman and Beavers' iteration, since GPyTorch's quadrature is inexact
+                root = dense = matrix.to_dense()
+                inverse = torch.eye(dense.shape[-1])
+                for _ in range(20):
+                    root, inverse = (root + inverse.inverse()) / 2, (inverse + root.inverse()) / 2
+                product, quadratic = left @ inverse @ right, (left @ dense.inverse() * left).sum(-1)
+            total = product.sum() + quadratic.sum()
+            return total, *torch.autograd.grad(total, leaves(recipe), materialize_grads=True)
+
+        if self.ours.is_ordinary:
+            self.require_gradients(*self.both(compute), 1e-6)
+
+    def set_active_dims(self):
+        """On the wrapper or on the kernel inside, after both have been used."""
+        ours, theirs = self.ours.model.covar_module, self.theirs.model.covar_module
+        if self.ours.kind == "plain" and hasattr(ours, "kernel"):
+            axes = torch.arange(self.ours.dim) if theirs.active_dims is None else theirs.active_dims
+            self.rng.choice([ours, ours.kernel]).active_dims = theirs.active_dims = (axes + 1) % self.ours.dim
+            self.predict()
+            self.train()
+
+    def fantasize_with_noise(self):
+        """The reference has that noise in a fixed-noise likelihood: GPyTorch's own means ignore it."""
+        if not (self.ours.noise == "learned" and self.ours.can_be_copied and self.has_our_strategy()):
+            return
+        x, theirs = self.ours.points(2).float().double(), self.theirs.model
+        y, noise = self.ours.targets(x).float().double(), torch.tensor([2.0**-9, 0.5])
+        like, old = self.ours.model.train_targets, theirs.likelihood.noise.detach()
+        self.ours.model = self.ours.model.get_fantasy_model(x.to(like), y.to(like), noise=noise.to(like))
+        noise = torch.cat([old.expand(*old.shape[:-1], like.shape[-1]), noise.expand(*old.shape[:-1], 2)], -1)
+        theirs.likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
+        inputs, targets = torch.cat([theirs.train_inputs[0], x], -2), torch.cat([theirs.train_targets, y], -1)
+        theirs.set_train_data(inputs, targets, strict=False)
+        self.predict()
+
+    def fill(self):
+        """Other rows are missing in each member. The reference gives those rows a vast noise."""
+        ours, theirs = self.ours.model, self.theirs.model
+        if not (self.ours.noise == "learned" and self.ours.is_ordinary):
+            return
+        is_missing = torch.rand(theirs.train_targets.shape) < 0.3
+        is_missing[..., 0] = False
+        ours.set_train_data(targets=ours.train_targets.masked_fill(is_missing, torch.nan))
+        noise = torch.where(is_missing, 1e12, theirs.likelihood.noise.detach())
+        theirs.likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
+        self.policy = "fill"
+        self.predict()
 
     def run(self):
         """How it ended. It raises on a silent difference, or if an ordinary model is said to be slow."""

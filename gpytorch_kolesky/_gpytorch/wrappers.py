@@ -1,6 +1,7 @@
 """The two kernels that bring the sparse factor to an `ExactGP`."""
 
 import functools
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -37,6 +38,8 @@ from .matrices.noisy import NoisyKernelMatrix
 from .matrices.wrapped import CholeskyMatrix
 from .prediction import Strategy
 from .stand_in import StandIn
+
+_IN_VARIATIONAL_MODEL = "cannot speed up a variational model"
 
 
 class _Wrapper(StandIn):
@@ -108,6 +111,12 @@ class _Wrapper(StandIn):
         self, kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any], call: Any, is_nested: bool
     ) -> LinearOperator:
         """Of `kernel.forward(x1, x2, **params)`, which `call` gives too."""
+        if _is_in_variational_model():
+            self._warn_slow(
+                _IN_VARIATIONAL_MODEL,
+                "For labels, counts and other likelihoods at scale, derive the model from "
+                "gpytorch_kolesky.LatentGP, which needs no inducing points; or leave the wrapper out.",
+            )
         by_axis = params.pop("last_dim_is_batch", False)
         stock = functools.partial(LazyEvaluatedKernelTensor, x1, x2, kernel, by_axis, **params)
         if _has_algebra_of_its_own(kernel):
@@ -133,14 +142,15 @@ class _Wrapper(StandIn):
             return self.kernel.prediction_strategy(*args, **kwargs)
         return Strategy(self, *args, **kwargs)
 
-    def _warn_slow(self, what: str) -> None:
-        if what not in self._said:
+    def _warn_slow(self, what: str, advice: str | None = None) -> None:
+        """Say once that "<the wrapper> <what>". In a variational model, only that is said."""
+        if self._said.isdisjoint((what, _IN_VARIATIONAL_MODEL)):
             name = type(self).__name__
-            warn(
-                f"{name} {what}. For speed, put it outermost, around one whole kernel, as in {name}(a + b), "
-                "and let `forward` only scale its result or add a diagonal.",
-                PerformanceWarning,
+            advice = advice or (
+                f"For speed, put it outermost, around one whole kernel, as in {name}(a + b), and let "
+                "`forward` only scale its result or add a diagonal."
             )
+            warn(f"{name} {what}. {advice}", PerformanceWarning)
             self._said.add(what)
 
     def _warn_lost(self) -> None:
@@ -173,6 +183,12 @@ class _Wrapper(StandIn):
     def _root(self, matrix: NoisyKernelMatrix) -> LinearOperator | None:
         """A sparse root for prior samples, if there is one."""
         return None
+
+
+def _is_in_variational_model() -> bool:
+    """Whether a variational strategy is among the callers. Only the advice depends on it."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith("gpytorch.variational") for name in callers)
 
 
 def _has_algebra_of_its_own(kernel: Kernel) -> bool:

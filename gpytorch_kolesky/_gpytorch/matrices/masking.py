@@ -1,4 +1,4 @@
-"""The one place that reads the call stack.
+"""Keeping the sparse factor where the likelihood leaves out missing targets, by a look at the call stack.
 
 Under the NaN policy "mask", the marginal likelihood wraps our matrix in a `MaskedLinearOperator` and solves
 with that. GPyTorch has no hook in between, so we adopt that operator when it first asks for our size. Should
