@@ -81,7 +81,7 @@ def factorization_time(panels):
 def residuals(size, rho):
     """Of pCG on the last step's system, from zero."""
     solution = equations.elliptic(size, nu=2.5, rho=rho, estimate=False)()
-    conditioning = solution._source.conditioning()
+    conditioning = solution._uncertainty.conditioning
     return conditioning.iterate(conditioning.measure(solution._latent), 2**-26).history
 
 

@@ -1,11 +1,11 @@
 """Nonlinear PDEs on point clouds, solved by Gaussian processes through the sparse factor."""
 
+from ._evolve import evolve
 from ._geometry import Ball, Box, Mesh, Polygon
 from ._problem.conditions import Boundary, Dirichlet, Interior, Neumann, Observations, Periodic
 from ._problem.fields import Constant
 from ._solution.solution import Solution, load
 from ._solve import solve
-from ._time.evolve import evolve
 
 __all__ = [
     "Ball",

@@ -28,7 +28,7 @@ def test_the_mean_and_the_variance_equal_dense_universal_kriging():
     data = 300 + wave(sensors)
     equation = pde.Interior(points.interior, lambda u, x: u.laplacian() + 13 * wave(x))
     solution = pde.solve([equation, pde.Observations(sensors, data, noise=1e-4)], estimate=False)
-    field = solution._space.fields[0]
+    field = solution._space.priors[0]
     kernel = gk.MeasurementKernel(field.kernel, [D(), gk.laplacian(2)])
     rows = torch.cat([kernel.measure(points.interior, gk.laplacian(2)), kernel.measure(sensors, D())])
     query, inner = kernel.measure(x, D()), len(points.interior)

@@ -10,8 +10,8 @@ import gpytorch_kolesky as gk
 from benchmarks.common import SQUARE, matern, rms, wave, wave_gradient
 from benchmarks.domains import problems
 from gpytorch_kolesky import D, pde
-from gpytorch_kolesky.pde._direct import linear
-from gpytorch_kolesky.pde._refinement import methods
+from gpytorch_kolesky.pde._engines.rbf_fd import linear
+from gpytorch_kolesky.pde._engines.rbf_fd.engine import RbfFdEngine
 
 QUERY = torch.rand(3000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 HARMONIC = pde.Interior(SQUARE, lambda u, x: u.laplacian())
@@ -31,7 +31,8 @@ def test_corners_materials_and_clamps(name):
     found = problem.read(solution, problem.x[:3000])
     # For the cantilever, Timoshenko's deflection; the clamp changes it by 0.2%.
     truth = problem.truth[:3000] if problem.truth is not None else torch.tensor(-5.775e-5 * 1.0104)
-    assert rms(found - truth) < problem.goal * rms(truth)
+    assert rms(found - truth) < problem.goal * (truth.std() if truth.dim() else truth.abs())
+    assert solution.report.error <= problem.goal
 
 
 def test_each_kind_of_condition_on_a_part():
@@ -121,7 +122,10 @@ def test_a_refined_solution_has_derivatives_variances_gradients_and_a_file(tmp_p
     solution.save(tmp_path / "corner.pt")
     for twin in pde.load(tmp_path / "corner.pt"), pickle.loads(pickle.dumps(solution)):
         torch.testing.assert_close(twin(x), solution(x).detach())
-        assert (twin.variance(x) > 0).all() and (twin.variance(x) < 1e-4).all()
+        torch.testing.assert_close(twin.variance(x), solution.variance(x).detach())
+    # On stencils the variance is the expected square of the error, so it is what the report says.
+    deviation, values = solution.variance(corner.x[:3000]).mean().sqrt(), 4 * corner.truth[:3000, 0]
+    assert rms(solution(corner.x[:3000]) - values) / 2 < deviation < 2 * solution.report.error * values.std()
 
 
 def test_a_given_kernel_is_refined_evenly():
@@ -131,11 +135,11 @@ def test_a_given_kernel_is_refined_evenly():
     ]
     solution = pde.solve(conditions, kernel=matern(3.5, 0.5), accuracy=1e-4)
     assert_within(solution, wave, 1e-4)
-    assert not solution._space.stencils
+    assert solution.report.method == "gp"
 
 
 def test_an_accuracy_out_of_reach_warns_and_gives_the_best(monkeypatch):
-    monkeypatch.setattr(methods, "MOST_GRADED", (0, 1200, 0))
+    monkeypatch.setattr(RbfFdEngine, "budgets", (0, 1200, 0))
     conditions = [
         pde.Interior(SQUARE, lambda u, x: u.laplacian() + 13 * wave(x)),
         pde.Dirichlet(SQUARE.boundary(), wave),
@@ -233,4 +237,4 @@ def test_a_boundary_layer_on_a_line():
         return x[:, 0] - torch.exp((x[:, 0] - 1) / 1e-3)
 
     equation = pde.Interior(line, lambda u, x: u.d(0) - 1e-3 * u.d(0, 0) - 1)
-    assert_within(pde.solve([equation, pde.Dirichlet(line.boundary(), 0.0)], accuracy=1e-4), truth, 1e-3, x)
+    assert_within(pde.solve([equation, pde.Dirichlet(line.boundary(), 0.0)], accuracy=1e-4), truth, 1e-4, x)

@@ -6,7 +6,7 @@ import torch
 import gpytorch_kolesky as gk
 from benchmarks.common import SQUARE, error_of, wave
 from gpytorch_kolesky import pde
-from gpytorch_kolesky.pde._prior import space as _space
+from gpytorch_kolesky.pde._engines.gp import space as _space
 
 LINE = pde.Box([0], [1]).grid(0.01)
 ENDS = [pde.Dirichlet(LINE.boundary, 0.0)]

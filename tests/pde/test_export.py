@@ -24,8 +24,11 @@ LEFT, RIGHT = pde.Box([0, 0], [1, 1]), pde.Box([1, 0], [2, 1])
 def on_domains(solution, *domains):
     space = solution._space
     fields = tuple(dataclasses.replace(f, domain=d) for f, d in zip(space.fields, domains, strict=True))
-    measurements = dataclasses.replace(solution._source, space=dataclasses.replace(space, fields=fields))
-    return pde.Solution(measurements, solution._latent, solution.report)
+    rows = solution._uncertainty.measurements
+    posterior = type(solution._uncertainty)(
+        dataclasses.replace(rows, space=dataclasses.replace(space, fields=fields))
+    )
+    return pde.Solution(posterior, solution._latent, solution.report)
 
 
 def kinked(x):

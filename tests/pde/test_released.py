@@ -66,12 +66,15 @@ def test_a_solution_of_format_2(path, tmp_path):
     (plain := tmp_path / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
     solution = pde.load(plain) if plain.suffix == ".pt" else pickle.loads(plain.read_bytes())
     assert_as_released(solution, path.name, LATER)
+    on_stencils = path.name.startswith(("domain.", "domain-sta", "mesh", "materials"))
+    assert solution.report.method == ("rbf-fd" if on_stencils else "gp")
     solution.save(plain)
     assert_as_released(pde.load(plain), path.name, LATER)
 
 
 def test_the_report_and_the_conditions_of_the_second_release():
     report = pickle.loads((LATER / "report.pickle").read_bytes())
+    assert report.method == "rbf-fd"
     assert report.error == torch.load(LATER / "expected.pt")["domain"]["report"]["error"]
     dirichlet, neumann, readings, periodic, on_a_part, constant = pickle.loads(
         (LATER / "conditions.pickle").read_bytes()

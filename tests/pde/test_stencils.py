@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from gpytorch_kolesky.pde._direct.dissection import SparseLU
-from gpytorch_kolesky.pde._stencils.screens import Screens
-from gpytorch_kolesky.pde._stencils.splines import Spline
-from gpytorch_kolesky.pde._stencils.stencils import Stencils
-from gpytorch_kolesky.pde._stencils.tetrahedra import Tetrahedra
+from gpytorch_kolesky.pde._engines.rbf_fd.dissection import SparseLU
+from gpytorch_kolesky.pde._engines.rbf_fd.stencils.screens import Screens
+from gpytorch_kolesky.pde._engines.rbf_fd.stencils.splines import Spline
+from gpytorch_kolesky.pde._engines.rbf_fd.stencils.stencils import Stencils
+from gpytorch_kolesky.pde._engines.rbf_fd.stencils.tetrahedra import Tetrahedra
 
 SEEDS, DIMENSIONS = st.integers(0, 2**16), st.integers(1, 3)
 

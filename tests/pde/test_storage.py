@@ -22,7 +22,7 @@ def test_a_solution_comes_back_whole(tmp_path):
     kernel = scaled(3.5, [0.7, 0.9], ard_num_dims=2) + matern(None, 2.0, active_dims=[1])
     solution = cubic(POINTS, torch.tensor(1.0, requires_grad=True), kernel=kernel)
     solution.save(tmp_path / "a b é.pt")
-    assert torch.load(tmp_path / "a b é.pt", weights_only=True)["format"] == 2
+    assert torch.load(tmp_path / "a b é.pt", weights_only=True)["format"] == 3
     assert [path.name for path in tmp_path.iterdir()] == ["a b é.pt"]
     for twin in (
         pde.load(str(tmp_path / "a b é.pt")),
@@ -55,7 +55,7 @@ def test_other_kernels_need_pickle(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda content: content.update(format=3), "Upgrade"),
+        (lambda content: content.update(format=4), "Upgrade"),
         (lambda content: content.pop("kind"), "no PDE solution"),
         (lambda content: content.pop("latent"), "damaged"),
         (lambda content: content["point_of_piece"].fill_(10**9), "damaged"),

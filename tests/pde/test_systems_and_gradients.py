@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.common import SQUARE, cubic, error_of, matern, rms, wave, wave_gradient
 from gpytorch_kolesky import D, pde
-from gpytorch_kolesky.pde._solver import adjoint
+from gpytorch_kolesky.pde._engines.gp.linear import adjoint
 
 POINTS = SQUARE.grid(0.05)
 QUERY = torch.rand(50, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))

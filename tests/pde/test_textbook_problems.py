@@ -234,4 +234,4 @@ def test_a_disc_cools():
         initial=lambda x: truth(x, 0.0),
         times=[0.1],
     )
-    assert error(state, truth, disc) < 2e-3
+    assert error(state, truth, disc) < 1e-3

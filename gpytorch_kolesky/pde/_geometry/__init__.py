@@ -22,15 +22,12 @@ from .generator import NodeGenerator, Nodes
 from .meshes.mesh import Mesh
 from .points.nodes import Spacing, graded
 
-Layout = NodeGenerator
-
 __all__ = [
     "Array",
     "Ball",
     "Box",
     "Domain",
     "Index",
-    "Layout",
     "Mask",
     "Mesh",
     "NodeGenerator",

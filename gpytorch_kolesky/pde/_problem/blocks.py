@@ -34,7 +34,7 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class ResidualBlock:
     """The residuals of one condition: `outputs` of them at each of n points.
 
     Attributes:
@@ -63,7 +63,7 @@ class Block:
     corners: ndarray | None = None
     elsewhere: Callable[[], Callable[[Sequence[FieldValues], Tensor], Any] | None] | None = None
     evolves: tuple[int, ...] = ()
-    copy_of: tuple[int, Callable[["Block"], "Block"]] | None = None
+    copy_of: tuple[int, Callable[["ResidualBlock"], "ResidualBlock"]] | None = None
 
     def trace(self, fields: int, coefficients: list[Callable] | None = None) -> tuple[tuple[Term, ...], int]:
         """The terms that the residual reads and the number of its outputs, from one trial call.
@@ -102,6 +102,7 @@ class Block:
     def _call(
         self, fields: int, read: Callable[[Term], Tensor], coefficients: list[Callable] | None = None
     ) -> Tensor:
+        """The residuals, (outputs, n), where `read` gives each term's values at the block's points."""
         x = self.x
 
         def reader(field: int, operator: D) -> Tensor:
@@ -113,7 +114,8 @@ class Block:
 
 
 def stacked(result: object, count: int, name: str) -> Tensor:
-    """(outputs, count), from what a user's function returned."""
+    """What a user's function returned, as (outputs, count) in float64 on the CPU. `name` is for its
+    errors."""
     outputs: list[Any] = list(result) if isinstance(result, list | tuple) else [result]
     for output in outputs or [None]:
         if isinstance(output, Tensor) and output.is_complex():

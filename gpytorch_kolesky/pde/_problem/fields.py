@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..._differential import D, laplacian
 from ..._kernels.autodiff import differentiate
 from ..._kernels.measurement import gradient_partials
+from ..._kernels.structure import require_kernel
 
 JUMP_REMEDY = (
     "If k jumps, give each material a field of its own, and join them by a Boundary that equates their "
@@ -57,7 +59,7 @@ class FieldValues:
 
 
 def with_gradient(k: Callable[[Tensor], Any], x: Tensor) -> Tensor:
-    """(n, 1 + d)."""
+    """A coefficient k and its gradient at the points x, (n, d), as (n, 1 + d)."""
 
     def checked(at: Tensor) -> Tensor:
         values = torch.as_tensor(k(at))
@@ -97,3 +99,25 @@ def field_number(names: tuple[str, ...], field: str | None, what: str) -> int:
         )
         raise ValueError(f"Unknown field {field!r} in {what}. {known}.")
     return names.index(field)
+
+
+class Unknowns(NamedTuple):
+    """The fields' names, none for a scalar problem, and what the user gave for each."""
+
+    names: tuple[str, ...]
+    kernels: list[Kernel | Constant | None]
+
+    @classmethod
+    def of(cls, kernel: Any) -> "Unknowns":
+        """From the argument `kernel=`: a kernel, None, or a dict of those and of `Constant`s by field."""
+        if isinstance(kernel, dict) and not (kernel and all(isinstance(name, str) for name in kernel)):
+            raise TypeError('A dict of kernels needs names as keys, as in {"u": kernel, "v": None}.')
+        own = cls(tuple(kernel), list(kernel.values())) if isinstance(kernel, dict) else cls((), [kernel])
+        for each in own.kernels:
+            if each is Constant:
+                raise TypeError("An unknown number is pde.Constant(), with the parentheses.")
+            if each is not None and not isinstance(each, Constant):
+                require_kernel(each)
+        if all(isinstance(each, Constant) for each in own.kernels):
+            raise ValueError('A Constant needs a field beside it, as in {"u": None, "k": pde.Constant()}.')
+        return own

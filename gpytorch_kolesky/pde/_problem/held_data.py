@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .blocks import Block
+from .blocks import ResidualBlock
 from .fields import FieldValues
 
 
@@ -33,7 +33,7 @@ class _Resampling(TorchFunctionMode):
         return function(*self._converted(args), **named)
 
 
-def _runs(block: Block, fields: int) -> bool:
+def _runs(block: ResidualBlock, fields: int) -> bool:
     try:
         block.trace(fields)
     except Exception:  # It ran on its own points, so whatever it raises means that it needs them.
@@ -42,8 +42,8 @@ def _runs(block: Block, fields: int) -> bool:
 
 
 def mover(
-    block: Block, fields: int, x: Tensor, resample: Callable[[Tensor], Tensor]
-) -> Callable[[Block], Block] | None:
+    block: ResidualBlock, fields: int, x: Tensor, resample: Callable[[Tensor], Tensor] | None
+) -> Callable[[ResidualBlock], ResidualBlock] | None:
     """What moves this block, or the same one at another time, to the points x. None if it cannot be moved.
 
     `resample` takes data from the block's points to x. There must be more or fewer of x than of those.
@@ -53,8 +53,10 @@ def mover(
     trial = x[:1].expand(3 if count == 2 else 2, -1) if len(x) == 1 else x
     if _runs(dataclasses.replace(block, x=trial), fields):
         return lambda own: dataclasses.replace(own, x=x, corners=None)
+    if resample is None:
+        return None
 
-    def move(own: Block) -> Block:
+    def move(own: ResidualBlock) -> ResidualBlock:
         def residual(views: Sequence[FieldValues], at: Tensor) -> Any:
             with _Resampling(count, resample):
                 return own.residual(views, at)

@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -14,16 +13,14 @@ from ..._checks import as_points
 from ..._differential import D, as_operators, require_axes, terms_of
 from ..._errors import warn
 from ..._gradients import refuse_transforms, refusing_gradient
+from .._engines.base import Uncertainty
+from .._engines.report import Report
 from .._geometry import write_fields
 from .._problem.blocks import describe
 from .._problem.fields import field_number
-from .._solver.measurements import Measurements
-from .._solver.report import Report
-from .._solver.scales import in_own_units
 from .extent import are_materials, covers, domains_of, own_points, owners
 from .plot import plot_field
 from .storage import content_of, read_solution, rebuilt, write_content
-from .variance import Source, Variances
 
 
 class Solution:
@@ -39,13 +36,14 @@ class Solution:
 
     Report: TypeAlias = Report
 
-    def __init__(self, source: Source, latent: Tensor, report: Report, field: str | None = None) -> None:
-        self.report, self._source, self._space, self._latent = report, source, source.space, latent
-        self._field, self._variances = field, Variances(source)
-        self._views: dict[str, Solution] = {}
+    def __init__(
+        self, uncertainty: Uncertainty, latent: Tensor, report: Report, field: str | None = None
+    ) -> None:
+        self.report, self._uncertainty, self._space = report, uncertainty, uncertainty.space
+        self._latent, self._field = latent, field
 
     def __getstate__(self) -> dict[str, Any]:
-        return content_of(self._source, self._latent, self.report, self._field)
+        return content_of(self._uncertainty, self._latent, self.report, self._field)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Solution.__init__(self, *rebuilt(state))
@@ -57,9 +55,7 @@ class Solution:
 
     def __getitem__(self, field: str) -> "Solution":
         field_number(self._space.names, field, "the solution")
-        if field not in self._views:
-            self._views[field] = Solution(self._source, self._latent, self.report, field)
-        return self._views[field]
+        return Solution(self._uncertainty, self._latent, self.report, field)
 
     @property
     def points(self) -> Tensor:
@@ -80,7 +76,7 @@ class Solution:
         return self._by_field(self._variance, self._as_points(x), operator)
 
     def _variance(self, number: int, x: Tensor, operator: D | None) -> Tensor:
-        variance = self._variances(number, x, *self._checked(operator))
+        variance = self._uncertainty.variance(number, x, *self._checked(operator))
         message = "A solution's variance has no gradient by the equation's parameters. Detach it."
         return refusing_gradient(variance, [self._latent], message)
 
@@ -195,8 +191,3 @@ class Solution:
 def load(path: str | os.PathLike) -> Solution:
     """Read a solution that `Solution.save` wrote. No code in the file is run."""
     return Solution(*read_solution(path))
-
-
-def solution_of(measurements: Measurements, latent: Tensor, report: Report) -> Solution:
-    space = in_own_units(measurements.space, latent, measurements.noise)
-    return Solution(dataclasses.replace(measurements, space=space), latent, report)

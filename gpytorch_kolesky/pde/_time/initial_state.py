@@ -4,7 +4,6 @@ A value at a point misplaces a step by up to half a spacing. So where the state 
 cell, the point takes the cell's mean, which keeps the state's integral. Elsewhere it takes the value.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,19 +16,15 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from ..._checks import as_real
-from .._prior.cloud import Cloud, neighbours
-from .._prior.field import Field
-from .._prior.metric import natural_metric
-from .._prior.resampling import field_of_values, resampler
-from .._prior.space import FunctionSpace
+from .._engines.base import Engine
+from .._engines.report import Report
 from .._problem.blocks import INSIDE
+from .._problem.collocation.cloud import PointCloud, neighbours
+from .._problem.collocation.space import CollocationSpace
+from .._problem.collocation.system import System
 from .._problem.conditions import is_complex, per_point
-from .._setup.initial import latent_of
-from .._solution.solution import Solution, solution_of
-from .._solution.variance import ErrorDraws
-from .._solver.measurements import Measurements
-from .._solver.report import Report
-from .._solver.system import System
+from .._solution.solution import Solution
+from .._start import latent_of, rows_of
 
 _SAMPLES_LOG2 = 5  # in a cell: 32 place a step to a sixtieth of a spacing
 _ROUGH = 1e-2  # of the variation in a cell: a cubic misses a wave of six spacings by less
@@ -56,7 +51,7 @@ class InitialState(NamedTuple):
             latent = latent_of(space, self.parts, system.blocks[0].x)
         return latent.index_copy(0, torch.from_numpy(rows), own._latent)
 
-    def error(self, space: FunctionSpace) -> Tensor:
+    def error(self, space: CollocationSpace) -> Tensor:
         """Latent rows that stand for the lost detail: as large, with no part that is smooth."""
         error = torch.zeros(space.starts[-1], 1, dtype=torch.float64)
         for number, lost in enumerate(self.lost):
@@ -68,50 +63,48 @@ class InitialState(NamedTuple):
         return error
 
 
-def initial_state(system: System, given: list[Any]) -> InitialState:
+def initial_state(system: System, given: list[Any], engine: Engine) -> InitialState:
     """`given` is by field. The system's first block is the rate."""
     if any(part is None for part in given):
         raise ValueError(
             "initial must give every field's state: a number, a function of x, values at the points or a "
             "solution."
         )
-    space, inner = system.space, system.space.points[system.points[0]]
-    metric = natural_metric(inner, None)
-    fields = tuple(_of_values(space, number, metric) for number in range(len(given)))
-    space, like = dataclasses.replace(space, fields=fields), system.blocks[0].x
+    space, inner, like = (
+        engine.interpolant(system.space),
+        system.space.points[system.points[0]],
+        system.blocks[0].x,
+    )
     values, lost = [], []
     for number, part in enumerate(given):
         x = torch.from_numpy(space.points[space.points_of(number)])
         detail = np.zeros(len(x))
         if isinstance(part, Solution):
-            own = latent_of(dataclasses.replace(space, fields=(fields[number],)), [part], like)[:, 0]
+            own = rows_of(space, space.fields[number], part, like)
         elif callable(part):
             own, detail = _sampled(
                 lambda at, part=part: per_point(part(at.to(like)), at, "The result of initial"),  # type: ignore[misc]
                 x,
                 space.cloud(number),
-                metric,
+                space.metric,
             )
         elif is_complex(part) or not as_real(part, "initial").dim():
             own = per_point(part, x, "initial")
         else:
             at_inner = per_point(part, torch.from_numpy(inner), "initial, as values at the interior points,")
             places = np.searchsorted(space.points_of(number), system.points[0])
-            own = resampler(inner, metric, x)(at_inner).index_put((torch.from_numpy(places),), at_inner)
+            own = engine.extended(inner, at_inner, x).index_put((torch.from_numpy(places),), at_inner)
         values.append(own)
         lost.append(detail)
     spreads = [float(own.detach().std()) if len(own) > 1 else 0.0 for own in values]
     error = max(
         np.sqrt(np.square(own).mean()) / (spread or np.inf) for own, spread in zip(lost, spreads, strict=True)
     )
-    report = Report(True, 0, [], 0.0, float(error))
+    report = Report(True, 0, [], 0.0, float(error), engine.name)
     latent = torch.cat(values)[:, None]
-    if space.stencils:
-        solution = Solution(
-            ErrorDraws(space, torch.from_numpy(np.concatenate(lost))[:, None]), latent, report
-        )
-    else:
-        solution = solution_of(Measurements.of_all_rows(space), latent, report)
+    solution = Solution(
+        engine.interpolated(space, torch.from_numpy(np.concatenate(lost))[:, None], latent), latent, report
+    )
     own_fields = [solution[name] for name in space.names] or [solution]
     parts = [
         part if isinstance(part, Solution | int | float) else own
@@ -120,16 +113,8 @@ def initial_state(system: System, given: list[Any]) -> InitialState:
     return InitialState(solution, parts, lost)
 
 
-def _of_values(space: FunctionSpace, number: int, metric: ndarray) -> Field:
-    field, own = field_of_values(space.points, space.points_of(number), metric), space.fields[number]
-    if own.stencils is None:
-        return field
-    stencils = own.stencils.of_values(space.value_rows(number))
-    return dataclasses.replace(field, kernel=own.kernel, stencils=stencils, domain=own.domain)
-
-
 def _sampled(
-    function: Callable[[Tensor], Tensor], x: Tensor, cloud: Cloud, metric: ndarray
+    function: Callable[[Tensor], Tensor], x: Tensor, cloud: PointCloud, metric: ndarray
 ) -> tuple[Tensor, ndarray]:
     """The values or the cells' means at the points x, and the RMS of what the means leave out."""
     values, dim, is_inside = function(x), x.shape[1], cloud.stages == INSIDE
@@ -167,3 +152,13 @@ def _graph_laplacian(points: ndarray) -> sparse.csr_array:
     adjacency = sparse.csr_array((np.ones(near.size), edges), shape=(len(points),) * 2)
     adjacency = adjacency + adjacency.T
     return sparse.diags_array(adjacency.sum(1)) - adjacency
+
+
+class InitialValues:
+    """A run's `Start`: the user's `initial`, by field."""
+
+    def __init__(self, parts: list[Any]) -> None:
+        self.parts, self.open_fields = parts, list[int]()
+
+    def latent(self, system: System, engine: Engine) -> Tensor:
+        return initial_state(system, self.parts, engine).latent(system)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.blocks import INSIDE, Block, stacked
+from .._problem.blocks import INSIDE, ResidualBlock, stacked
 from .._problem.conditions import Condition, require_arguments
 from .._problem.fields import FieldValues
 
@@ -24,13 +24,13 @@ class Rate(Condition):
         self._label, self._rate, self._span = "the rate", rate, span
         self._evolves: tuple[int, ...] = ()
 
-    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         require_arguments(self._rate, [*(names or ["u"]), "x", "t"], "The rate")
         block = self.stage(0.0, self._span)
         block.trace(max(len(names), 1))  # which finds the fields that have a rate
         return dataclasses.replace(block, evolves=self._evolves)
 
-    def stage(self, time: float, step: float) -> Block:
+    def stage(self, time: float, step: float) -> ResidualBlock:
         def residual(fields: Sequence[FieldValues], x: Tensor) -> list[Tensor]:
             result = self._rate(*fields, x, torch.tensor(time, dtype=torch.float64, device=x.device))
             rates = list(result) if isinstance(result, list | tuple) else [result]
@@ -42,4 +42,4 @@ class Rate(Condition):
             checked = stacked([rates[number] for number in self._evolves], len(x), "The rate").to(x.device)
             return [fields[f].value - step * rate for f, rate in zip(self._evolves, checked, strict=True)]
 
-        return Block(self._label, self._x, residual, INSIDE, evolves=self._evolves)
+        return ResidualBlock(self._label, self._x, residual, INSIDE, evolves=self._evolves)

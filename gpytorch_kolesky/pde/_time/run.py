@@ -7,17 +7,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from ..._errors import ConvergenceError
 from ..._progress import progress_bar
-from .._accuracy.estimate import Estimate, deviations_and_means
-from .._direct.errors import Compared, Judged
-from .._direct.newton import Solved
-from .._solution.solution import Solution, solution_of
-from .._solution.variance import ErrorDraws
-from .._solver.gauss_newton import UnsuitedPrior
+from .._engines.base import Assessment, State
+from .._engines.estimate import Estimate, deviations_and_means
+from .._engines.newton import LinearSolverError
+from .._solution.solution import Solution
 from .initial_state import InitialState
-from .stepper import Stage, Stepper
+from .stepper import Stepper
 from .transport import Transport, estimate_at, largest_spreads, least_spreads, step_errors
 
 _FIRST_STEP = 1 / 32  # of the run
@@ -37,7 +36,7 @@ class Check(NamedTuple):
     """A state's time, the result of its last stage, and its error."""
 
     time: float
-    result: Stage
+    result: State
     estimate: Estimate
 
 
@@ -54,7 +53,7 @@ class Run(NamedTuple):
     first: Check | None
     worst: Check | None
     of_steps: float
-    judged: dict[int, Judged]
+    judged: dict[int, tuple[Check, ndarray]]
 
 
 def run(
@@ -64,6 +63,7 @@ def run(
     dt: float | None,
     aim: float,
     limit: float | None,
+    is_compared: bool,
 ) -> Run:
     """Without `dt`, steps are chosen so that their local errors add up to `aim`.
 
@@ -79,12 +79,12 @@ def run(
     errors = Transport.start(
         initial.error(space),
         *deviations_and_means(space, state.latent),
-        is_split=not dt or bool(space.stencils),
+        is_split=not dt or is_compared,
     )
     longest, least, taken = dt or _FIRST_STEP * end, largest_spreads(errors), 0
     states: list[Solution] = []
     first = worst = None
-    of_steps, judged = 0.0, dict[int, Judged]()
+    of_steps, judged = 0.0, {}
     with progress_bar(100, "Time steps", "%") as bar:
         for time in times:
             while state.time < time:
@@ -96,10 +96,10 @@ def run(
                         raise ConvergenceError(f"After {taken} tries, steps of {longest:.1e} are too long.")
                     step = stepper.advance(state, stop)
                 except ConvergenceError as error:
-                    if not (dt or is_hopeless or isinstance(error, UnsuitedPrior)):
+                    if not (dt or is_hopeless or isinstance(error, LinearSolverError)):
                         longest = _LEAST_FACTOR**0.5 * length
                         continue
-                    raise type(error)(
+                    raise ConvergenceError(
                         f"The step from t = {state.time:g} to {stop:g} failed: the solution may blow up "
                         f"there, or need a smaller dt. {error}",
                         report=error.report,
@@ -124,7 +124,7 @@ def run(
             if state.earlier is None:
                 states.append(initial.solution)
                 continue
-            result = state.earlier.result
+            result = state.earlier
             report = result.report
             if transport:
                 estimate = estimate_at(result, errors)
@@ -135,12 +135,9 @@ def run(
                 check = Check(time, result, estimate)
                 first = first or (check if limit is not None and estimate.error > limit else None)
                 worst = check if worst is None or estimate.error > worst.estimate.error else worst
-            if not isinstance(result, Solved):
-                states.append(solution_of(result.linear.measurements, state.latent, report))
-                continue
-            if len(states) in _judged(times):
-                judged[len(states)] = Judged(result, least_spreads(errors), estimate)
-            states.append(Solution(ErrorDraws(space, errors.latent[:, :1]), state.latent, report))
+            if is_compared and len(states) in _judged(times):
+                judged[len(states)] = check, least_spreads(errors)
+            states.append(Solution(result.uncertainty(errors.latent[:, :1]), state.latent, report))
     return Run(states, first, worst, of_steps, judged)
 
 
@@ -150,15 +147,29 @@ def _judged(times: Sequence[float]) -> set[int]:
     return {first + round(number) - 1 for number in numbers}
 
 
-def with_errors(found: Run, errors: Sequence[Compared], times: Sequence[float], limit: float) -> Run:
-    """A run on stencils, once its judged states have their whole errors. Others take a neighbour's."""
-    numbers, states, first = list(found.judged), list(found.states), None
+def compared_runs(fine: Run, coarse: Run, limit: float) -> tuple[Run, Assessment]:
+    """The finer of two runs with its whole errors, and its worst. States that are not judged take a
+    neighbour's."""
+    numbers, states, first, errors = list(fine.judged), list(fine.states), None, []
+    for (check, least), (other, _) in zip(fine.judged.values(), coarse.judged.values(), strict=True):
+        found = check.result.assess(other.result, least)
+        error = math.hypot(found.estimate.error, check.estimate.error)
+        errors.append(
+            found._replace(estimate=found.estimate._replace(error=error, of_steps=check.estimate.of_steps))
+        )
     for number in range(numbers[0], len(states)):
         around = {bisect.bisect_left(numbers, number), bisect.bisect_right(numbers, number) - 1}
         worse = max(around, key=lambda place: errors[place].estimate.error)
-        (estimate, _, draws), own = errors[worse], states[number]
+        (estimate, _, draws), own, result = (
+            errors[worse],
+            states[number],
+            fine.judged[numbers[worse]][0].result,
+        )
         report = dataclasses.replace(own.report, error=max(estimate.error, own.report.error or 0.0))
-        states[number] = Solution(ErrorDraws(own._space, draws), own._latent, report)
+        states[number] = Solution(result.uncertainty(draws), own._latent, report)
         if first is None and estimate.error > limit:
-            first = Check(times[number], found.judged[numbers[worse]].solved, estimate)
-    return found._replace(states=states, first=first or found.first)
+            first = Check(fine.judged[numbers[worse]][0].time, result, estimate)
+    worst = max((each.estimate for each in errors), key=lambda estimate: estimate.error)
+    return fine._replace(states=states, first=first or fine.first), Assessment(
+        worst, np.sum([each.indicators for each in errors if each.indicators is not None], 0)
+    )

@@ -7,27 +7,23 @@ from stage to stage. The first step has no earlier rate, and is the two-stage SD
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._errors import ConvergenceError
-from .._direct.newton import Solved, newton, with_graph
-from .._direct.scheme import Scheme
-from .._problem.blocks import Block
+from .._engines.adjoint import differentiable
+from .._engines.base import Discretization, State
+from .._engines.newton import LinearSolverError, Stopping
+from .._problem.blocks import ResidualBlock
+from .._problem.collocation.system import System
 from .._problem.conditions import Condition
-from .._solver.adjoint import differentiable
-from .._solver.gauss_newton import Earlier, Result, Stopping, UnsuitedPrior, gauss_newton
-from .._solver.system import System
 from .rate import Rate
 
 GAMMA = 1 - math.sqrt(0.5)
 _WEIGHT = math.sqrt(2) / 4
-_RECENT = 8  # solves; their weights cost one sweep together
 _LARGEST_GROWTH = 8  # of a step over the last; beyond it, that one's rate holds too much of its solve's error
-Stage = Result | Solved
 
 
 class Tableau(NamedTuple):
@@ -45,20 +41,20 @@ _EMBEDDED = ((4 * _WEIGHT - 1) / 3, -1 / 3, 2 * GAMMA / 3)  # TR-BDF2 less its t
 _LINEAR_ERROR, _QUADRATURE_ERROR = 0.0404, 0.0202
 
 
-class State(NamedTuple):
+class Moment(NamedTuple):
     """Attributes:
     time: t.
     latent: the fields' rows, with their graph.
     rate: their rate of change.
     step: the length of the step that led here; zero at the start.
-    earlier: what the stages so far lend to the next; None at the start.
+    earlier: the last stage, which lends its factors to the next; None at the start.
     """
 
     time: float
     latent: Tensor
     rate: Tensor
     step: float
-    earlier: Earlier | None
+    earlier: State | None
 
 
 class Step(NamedTuple):
@@ -68,9 +64,9 @@ class Step(NamedTuple):
     That filters the error, which would otherwise overstate whatever is stiff.
     """
 
-    state: State
+    state: Moment
     tableau: Tableau
-    stages: list[Stage]
+    stages: list[State]
     perturbations: tuple[Tensor, Tensor]
 
 
@@ -78,37 +74,28 @@ def combined(start: Tensor, step: float, weights: Sequence[float], rates: Sequen
     return sum((step * weight * rate for weight, rate in zip(weights, rates, strict=True) if weight), start)
 
 
-def recent(result: Result, earlier: Any, weights: Tensor) -> Tensor:
-    """The weights to start the next solve among. On a line pCG needs too few iterations to repay several."""
-    if earlier is None or result.system.space.points.shape[1] == 1:
-        return weights
-    return torch.cat([earlier, weights], 1)[:, -_RECENT:]
-
-
 class Stepper:
     """Steps the system whose first block is the rate's. `conditions` gives the others at a time, or is None
-    if they do not change. With a `scheme` the stages are solved on its stencils."""
+    if they do not change."""
 
     def __init__(
         self,
-        system: System,
+        discretization: Discretization,
         rate: Rate,
         conditions: Callable[[float], list[Condition]] | None,
         stopping: Stopping,
-        scheme: Scheme | None = None,
     ) -> None:
-        self._scheme = scheme
+        self._discretization, system = discretization, discretization.system
         self.system, self._rate, self._conditions, self._stopping = system, rate, conditions, stopping
         self._first_blocks = [block for block in system.blocks[1:] if block.copy_of is None]
 
-    def start(self, latent: Tensor) -> State:
-        return State(0.0, latent, torch.zeros_like(latent), 0.0, None)
+    def start(self, latent: Tensor) -> Moment:
+        return Moment(0.0, latent, torch.zeros_like(latent), 0.0, None)
 
-    def advance(self, state: State, stop: float) -> Step:
+    def advance(self, state: Moment, stop: float) -> Step:
         step = stop - state.time
         tableau = TR_BDF2 if step <= _LARGEST_GROWTH * state.step else SDIRK
         rates, stages, latent, earlier = [state.rate], [], state.latent, state.earlier
-        sizes = earlier.sizes if earlier else self.system.space.sizes(latent)
         for share, weights in zip(tableau.times, tableau.known, strict=True):
             time, known = state.time + share * step, combined(state.latent, step, weights, rates)
             blocks = [self._rate.stage(time, GAMMA * step), *self._other_blocks(time)]
@@ -117,14 +104,9 @@ class Stepper:
                 ahead = rates[0] + (rates[-1] - rates[0]) / tableau.times[0]
                 guesses.insert(0, (known + GAMMA * step * ahead).detach())
             # The last stage's system has the fields' scales, and has cached its layout.
-            system = earlier.result.system if earlier else self.system
+            system = earlier.system if earlier else self.system
             result = self._solved(system.with_blocks(blocks, known), guesses, earlier)
-            sizes = np.maximum(sizes, self.system.space.sizes(result.latent))
-            if isinstance(result, Solved):
-                earlier, latent = Earlier(result, latent, sizes), with_graph(result)
-            else:
-                earlier = Earlier(result, recent(result, earlier and earlier.weights, result.weights), sizes)
-                latent = differentiable(result, keep_preconditioner=False)
+            earlier, latent = result, differentiable(result, is_kept_long=True)
             rates.append((latent - known) / (GAMMA * step))
             stages.append(result)
         with torch.no_grad():
@@ -134,9 +116,9 @@ class Stepper:
             else:  # a perturbation of the first stage comes out multiplied by (1 − γ)·dt·J
                 linear = _LINEAR_ERROR * step * (rates[2] - rates[1]) / (1 - GAMMA) ** 2
                 perturbations = linear, _QUADRATURE_ERROR * self._curvature_in_time(state, step)
-        return Step(State(stop, latent, rates[-1], step, earlier), tableau, stages, perturbations)
+        return Step(Moment(stop, latent, rates[-1], step, earlier), tableau, stages, perturbations)
 
-    def _curvature_in_time(self, state: State, step: float) -> Tensor:
+    def _curvature_in_time(self, state: Moment, step: float) -> Tensor:
         """dt³/2 times the rate's second derivative by t, with the state held fixed."""
         (residuals, rows), curvature = self.system.evolving, torch.zeros_like(state.latent)
         for share, weight in (0.0, 2.0), (0.5, -4.0), (1.0, 2.0):
@@ -145,23 +127,17 @@ class Stepper:
             curvature[rows, 0] -= weight * system.evaluate(state.latent).flat[residuals]
         return curvature.nan_to_num(0.0, 0.0, 0.0)
 
-    def _solved(self, system: System, guesses: list[Tensor], earlier: Any) -> Stage:
-        def solve(guess: Tensor) -> Stage:
-            if self._scheme is None:
-                return gauss_newton(system, guess, self._stopping, earlier)
-            start = self._scheme.reading @ guess[:, 0].numpy()
-            return newton(system, self._scheme, start, self._stopping, earlier and earlier.result.linear)
-
+    def _solved(self, system: System, guesses: list[Tensor], earlier: State | None) -> State:
         for guess in guesses[:-1]:
             try:
-                return solve(guess)
-            except UnsuitedPrior:
+                return self._discretization.solve(system, guess, self._stopping, earlier)
+            except LinearSolverError:
                 raise
             except ConvergenceError:  # in a stiff transient, an extrapolation may leave the equation's domain
                 continue
-        return solve(guesses[-1])
+        return self._discretization.solve(system, guesses[-1], self._stopping, earlier)
 
-    def _other_blocks(self, time: float) -> list[Block]:
+    def _other_blocks(self, time: float) -> list[ResidualBlock]:
         first, system = self._first_blocks, self.system
         if self._conditions is None:
             return first

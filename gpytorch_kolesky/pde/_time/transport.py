@@ -11,29 +11,24 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._accuracy.defects import DefectMeter, Defects
-from .._accuracy.estimate import (
+from .._engines.base import Defects, State
+from .._engines.estimate import (
     SAFETY,
     Estimate,
-    correction,
     deviations_and_means,
-    local_errors,
     relative,
     root_mean_squares,
     spreads_of,
 )
-from .._direct.newton import Solved
-from .stepper import GAMMA, Stage, Step, combined, recent
+from .stepper import GAMMA, Step, combined
 
 # The columns: the whole error, the part that the steps cause, and the last step's own. Several cost thrice
 # one.
 _WHOLE, _STEPS, _LAST_STEP = range(3)
 _SPLIT = 0.2  # of the limit: from here on the steps' part is carried too, so that a warning knows its cause
 _STEP_SAFETY = 1.3  # the local error is exact only for short steps
-_EFFORT = 0.1  # the share of the points that get probes, for each step of the run
 _STEADY = 0.3  # of the defects' size: if a step changes it less, its last stage's stand for both
 _UNIFORM = 1e-3  # of its mean's change: a field that varies less is uniform, and is measured by that change
-_MOST_STARS = 20_000  # whose weights are kept for the whole run
 # An error is measured against the field's largest standard deviation in this last share of the run so far,
 # so that a wave may pass through zero; and against no less than this share of its largest ever.
 _RECENT, _REMEMBERED = 0.25, 0.25
@@ -43,7 +38,6 @@ class Errors(NamedTuple):
     """Attributes:
     latent: the errors' rows, (rows, columns), without the factor SAFETY.
     rate: their rate of change.
-    weights: of their last solves, which start the next.
     defects: of the last stage.
     history: each time so far, and the fields' standard deviations then.
     first_means: the fields' means at t = 0.
@@ -51,7 +45,6 @@ class Errors(NamedTuple):
 
     latent: Tensor
     rate: Tensor
-    weights: Tensor | None
     defects: Defects | None
     history: tuple[tuple[float, ndarray], ...]
     first_means: ndarray
@@ -65,27 +58,20 @@ class Transport:
 
     def __init__(self, steps: int, limit: float) -> None:
         self._steps, self._limit = steps, limit
-        self._meter: DefectMeter | None = None
 
     @staticmethod
     def start(error: Tensor, spreads: ndarray, means: ndarray, *, is_split: bool) -> Errors:
         latent = torch.nn.functional.pad(error, (0, 2 * is_split))
-        return Errors(latent, torch.zeros_like(latent), None, None, ((0.0, spreads),), means)
+        return Errors(latent, torch.zeros_like(latent), None, ((0.0, spreads),), means)
 
     @torch.no_grad()
     def advance(self, errors: Errors, step: Step) -> Errors:
         first, last = step.stages
-        if isinstance(first, Solved) or isinstance(last, Solved):  # whose error in space a second run shows
-            zero = torch.zeros(last.system.starts[-1], 1, dtype=torch.float64)
-            return _advanced(errors, step, [Defects(zero, zero)] * len(step.stages))
-        if self._meter is None:
-            effort = min(_EFFORT * self._steps, _MOST_STARS / len(last.system.space.points))
-            self._meter = DefectMeter(last, effort, is_reused=True)
-        final = self._meter(last)
+        final = last.defects(self._steps)
         is_steady = errors.defects is not None and math.isclose(
             errors.defects.sizes.norm(), final.sizes.norm(), rel_tol=_STEADY
         )
-        defects = [final if is_steady else self._meter(first), final]
+        defects = [final if is_steady else first.defects(self._steps), final]
         advanced = _advanced(errors, step, defects)
         sizes = root_mean_squares(last.system.space, advanced.latent)[:, _WHOLE]
         if (
@@ -94,26 +80,19 @@ class Transport:
         ):
             return advanced
         latent, rate = (torch.nn.functional.pad(each, (0, 1)) for each in (errors.latent, errors.rate))
-        return _advanced(errors._replace(latent=latent, rate=rate, weights=advanced.weights), step, defects)
+        return _advanced(errors._replace(latent=latent, rate=rate), step, defects)
 
 
 def _advanced(errors: Errors, step: Step, defects: list[Defects]) -> Errors:
     length, columns = step.state.step, torch.arange(errors.latent.shape[1])
     start, rates = errors.latent * (columns != _LAST_STEP), [errors.rate * (columns != _LAST_STEP)]
-    weights = errors.weights
     for stage, earlier, perturbation, own in zip(
         step.stages, step.tableau.known, step.perturbations, defects, strict=True
     ):
         known = combined(start, length, earlier, rates) + _STEP_SAFETY / SAFETY * perturbation
         (residuals, rows), rhs = stage.system.evolving, own.means * (columns == _WHOLE)
         rhs[residuals] += known[rows]
-        if isinstance(stage, Solved):
-            jacobian = stage.system.jacobian(stage.system.slopes(stage.evaluation)[0])
-            latent = stage.linear.response(jacobian, rhs)
-        else:
-            starts = None if weights is None else stage.linear.own_weights(weights)
-            latent, found = correction(stage, stage.linear.of_equations(rhs), starts)
-            weights = recent(stage, weights, stage.linear.of_residuals(found))
+        latent = stage.response(rhs)
         rates.append((latent - known) / (GAMMA * length))
     spreads, means = deviations_and_means(stage.system.space, stage.latent)
     drifts = np.abs(means - errors.first_means)
@@ -121,20 +100,19 @@ def _advanced(errors: Errors, step: Step, defects: list[Defects]) -> Errors:
     return Errors(
         latent,
         rates[-1],
-        weights,
         defects[-1],
         (*errors.history, (step.state.time, spreads)),
         errors.first_means,
     )
 
 
-def estimate_at(result: Stage, errors: Errors) -> Estimate:
+def estimate_at(result: State, errors: Errors) -> Estimate:
     """After the last step, whose last stage gave `result`."""
     assert errors.defects is not None
     sizes = SAFETY * root_mean_squares(result.system.space, errors.latent)
-    local, where = (0.0, np.zeros(0)) if isinstance(result, Solved) else local_errors(result, errors.defects)
+    local, where = result.between_points(errors.defects)
     total = np.hypot(sizes[:, _WHOLE], SAFETY * local)
-    spreads = spreads_of(result, total, least_spreads(errors))
+    spreads = spreads_of(result.system, result.latent, result.evaluation, total, least_spreads(errors))
     total = relative(total, spreads)
     of_steps = relative(sizes[:, _STEPS], spreads).max() if sizes.shape[1] > 1 else 0.0
     return Estimate(float(total.max()), int(total.argmax()), where, of_steps=float(of_steps))
@@ -150,7 +128,12 @@ def largest_spreads(errors: Errors) -> ndarray:
     return np.max([own for _, own in errors.history], 0)
 
 
-def step_errors(result: Stage, errors: Errors, least: ndarray) -> ndarray:
+def step_errors(result: State, errors: Errors, least: ndarray) -> ndarray:
     """The three columns' sizes, relative to the fields' standard deviations or to `least`."""
     sizes = root_mean_squares(result.system.space, errors.latent)
-    return relative(SAFETY * sizes, spreads_of(result, SAFETY * sizes[:, _WHOLE], least)[:, None]).max(0)
+    return relative(
+        SAFETY * sizes,
+        spreads_of(result.system, result.latent, result.evaluation, SAFETY * sizes[:, _WHOLE], least)[
+            :, None
+        ],
+    ).max(0)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...._checks import as_points, as_real, require_finite
 from ..._geometry import Domain, Nodes, Part
-from ..blocks import SPLIT, Block
+from ..blocks import SPLIT, ResidualBlock
 from ..fields import field_number
 
 
@@ -40,8 +40,9 @@ class Condition:
         if isinstance(self._place, Domain):
             raise TypeError(f"{self._label} holds on a boundary. Pass domain.boundary(), not the domain.")
 
-    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
-        """`orders` are the equation's, by field."""
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
+        """The residuals of this condition, for fields with these names. `orders` are the highest
+        derivatives that the equation takes of each field."""
         raise NotImplementedError
 
     def _field_number(self, names: tuple[str, ...]) -> int:
@@ -86,6 +87,7 @@ def require_arguments(function: Any, names: Sequence[str], label: str) -> None:
 
 
 def can_bind(function: Any, names: Sequence[str]) -> bool:
+    """Whether the function can be called with one positional argument for each of the names."""
     try:
         inspect.signature(function).bind(*names)
     except ValueError:  # some built-in functions have no signature

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...._checks import as_real, require_finite
 from ..._geometry import Nodes
-from ..blocks import BOUNDARY, Block
+from ..blocks import BOUNDARY, ResidualBlock
 from ..fields import FieldValues
 from .base import Condition, is_complex, per_point
 
@@ -46,7 +46,7 @@ class _Prescribed(Condition):
 
     def _prescribing(
         self, operator: Callable[[Sequence[FieldValues]], Tensor], fixes: int | None = None
-    ) -> Block:
+    ) -> ResidualBlock:
         def elsewhere() -> Callable[[Sequence[FieldValues], Tensor], Tensor] | None:
             function = self._function
             # A closure's variables may have changed since it gave the values.
@@ -54,7 +54,7 @@ class _Prescribed(Condition):
                 return None
             return lambda fields, x: operator(fields) - per_point(function(x), x, "The value")
 
-        return Block(
+        return ResidualBlock(
             self._label,
             self._x,
             lambda fields, _: operator(fields) - self._value,
@@ -77,7 +77,7 @@ class Dirichlet(_Prescribed):
         self._require_part()
         self._prescribe(value)
 
-    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         own = self._field_number(names)
         return self._prescribing(lambda fields: fields[own].value, fixes=own)
 
@@ -121,7 +121,7 @@ class Neumann(_Prescribed):
             )
         self._normal = normal.expand(count, dim)
 
-    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         own, axes = self._field_number(names), range(self._x.shape[1])
         return self._prescribing(
             lambda fields: (torch.stack([fields[own].d(axis) for axis in axes], 1) * self._normal).sum(1)
@@ -147,9 +147,9 @@ class Observations(Condition):
         if (self._noise < 0).any():
             raise ValueError("The noise of Observations is a variance and cannot be negative.")
 
-    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         own = self._field_number(names)
-        return Block(
+        return ResidualBlock(
             self._label,
             self._x,
             lambda fields, _: fields[own].value - self._values,

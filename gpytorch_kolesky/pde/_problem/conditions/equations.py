@@ -8,7 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._geometry import Nodes
-from ..blocks import BOUNDARY, INSIDE, Block
+from ..blocks import BOUNDARY, INSIDE, ResidualBlock
 from ..fields import FieldValues
 from .base import Condition, can_bind, require_arguments
 
@@ -25,7 +25,7 @@ class _Equation(Condition):
             )
         self._residual = residual
 
-    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         numbers = range(max(len(names), 1)) if self._field is None else [self._field_number(names)]
         arguments = [*(names[number] if names else "u" for number in numbers), "x"]
         label, normal = f"The residual of {self._label}", self._normal
@@ -39,7 +39,7 @@ class _Equation(Condition):
                 *(fields[i] for i in numbers), x, *([] if normal is None else [normal.clone()])
             )
 
-        return Block(self._label, self._x, residual, self._stage, corners=self._corners)
+        return ResidualBlock(self._label, self._x, residual, self._stage, corners=self._corners)
 
 
 class Interior(_Equation):

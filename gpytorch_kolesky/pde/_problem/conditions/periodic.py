@@ -13,7 +13,7 @@ from torch import Tensor
 from ...._checks import as_points
 from ...._sparsity.plan import distinct_rows
 from ..._geometry import Nodes, Part
-from ..blocks import BOUNDARY, Block
+from ..blocks import BOUNDARY, ResidualBlock
 from ..fields import FieldValues
 from .base import Condition
 
@@ -57,7 +57,7 @@ class Periodic(Condition):
         self._direction = (shift / shift.norm(dim=1, keepdim=True)).repeat(2, 1)
         self._x = torch.cat([self._x, y])
 
-    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> Block:
+    def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         own, direction = self._field_number(names), self._direction
         sign = direction.new_tensor([1.0, -1.0]).repeat_interleave(len(direction) // 2)
         axes = [axis for axis in range(direction.shape[1]) if direction[:, axis].abs().max() > 1e-12]
@@ -72,4 +72,4 @@ class Periodic(Condition):
         def residual(fields: Sequence[FieldValues], _: Tensor) -> list[Tensor]:
             return [along(fields[own], order) for order in range(max(orders[own], 1))]
 
-        return Block(self._label, self._x, residual, BOUNDARY, is_linear=True, pairs=own)
+        return ResidualBlock(self._label, self._x, residual, BOUNDARY, is_linear=True, pairs=own)

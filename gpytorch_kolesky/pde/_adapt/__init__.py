@@ -1,0 +1,1 @@
+"""Adaptive refinement on domains: place points, solve, estimate, mark, refine."""

@@ -1,0 +1,127 @@
+"""From conditions on domains and parts to conditions on points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import ndarray
+
+from .._geometry import Domain, NodeGenerator, Nodes, Part
+from .._problem.conditions import Condition, Dirichlet, Periodic
+from .._problem.placement import Placement
+from .corners import corners_of, inward_corners, without
+from .grading import Grading, uniform
+
+# By dimension: about how many points the first grid has, and how many spacings cross the usual wall, and any.
+_FIRST_POINTS = (48, 400, 1000)
+_ACROSS_MOST, _ACROSS_ANY = (8, 6, 2.5), (4, 3, 1.2)
+# By dimension: the first grid's halvings at one likely corner, and at all of them together.
+_FIRST_DEPTH, _FIRST_LEVELS = (0, 5, 0), (0, 60, 0)
+_SCAN, _MOST_SCANNED = (256, 10, 1), 50_000  # points along a spacing, by dimension; and in all
+
+
+class Placer:
+    """Lays points on the places of these conditions, or of later ones that are listed alike."""
+
+    def __init__(self, conditions: Sequence[Condition]) -> None:
+        self.places = [condition._place for condition in conditions]
+        self._holds = [isinstance(condition, Dirichlet) for condition in conditions]
+        self._domains = list(dict.fromkeys(place for place in self.places if isinstance(place, Domain)))
+        images = [condition._image for condition in conditions if isinstance(condition, Periodic)]
+        self._parts = [place for place in [*self.places, *images] if isinstance(place, Part)]
+        if not self._domains:
+            raise ValueError(
+                "A condition on a part of the boundary needs the equation on a domain, as in "
+                "Interior(domain, residual). With points for the equation, give points for the conditions "
+                "too."
+            )
+        self._listed: list[Domain | Part] = [*self._domains, *dict.fromkeys(self._parts)]
+        self._generator = NodeGenerator(self._listed)
+        self._last: tuple[Grading, Placement] | None = None
+        self._shifts = {
+            number: self._generator.shift(condition._place, condition._image)
+            for number, condition in enumerate(conditions)
+            if isinstance(condition, Periodic) and isinstance(condition._place, Part) and condition._image
+        }
+        self.dim, self.volume = (
+            len(self._generator.bounds[0]),
+            sum(map(self._generator.volume, self._domains)),
+        )
+
+    def first_grading(self) -> Grading:
+        """The spacing of the first round: coarse, but fine enough to see every wall, hole and part."""
+        base, (x, widths) = (
+            (self.volume / _FIRST_POINTS[self.dim - 1]) ** (1 / self.dim),
+            self._generator.widths,
+        )
+        if self.dim == 1:
+            base = min(base, min(map(self._generator.volume, self._domains)) / _ACROSS_MOST[0])
+        elif len(widths):
+            base = min(base, float(np.median(widths)) / _ACROSS_MOST[self.dim - 1])
+        self._first_spacing = base
+        sizes = widths / _ACROSS_ANY[self.dim - 1]
+        is_small = sizes < base / 2**0.5
+        return self._at_likely_corners(uniform(base, self.dim).with_seeds(x[is_small], sizes[is_small]))
+
+    def _at_likely_corners(self, grading: Grading) -> Grading:
+        """Corners that point inward, and those at which a prescribed value meets another kind of condition,
+        are singular. Finer points there from the start save a few rounds."""
+        if not _FIRST_DEPTH[self.dim - 1]:
+            return grading
+        placed = self.placed(grading)
+        nodes = [None if number in self._shifts else own for number, own in enumerate(placed.nodes)]
+        held, others = (
+            corners_of(
+                [own for own, holds in zip(nodes, self._holds, strict=True) if own and holds == wanted]
+            )
+            for wanted in (True, False)
+        )
+        corners = np.array(sorted(placed.inward | (held & others))).reshape(-1, self.dim)
+        depth = min(_FIRST_DEPTH[self.dim - 1], _FIRST_LEVELS[self.dim - 1] // max(len(corners), 1))
+        return grading.with_seeds(corners, np.full(len(corners), grading.base / 2**depth))
+
+    def placed(self, grading: Grading) -> Placement:
+        if self._last is None or self._last[0] is not grading:
+            self._last = grading, self._placed(grading)
+        return self._last[1]
+
+    def _placed(self, grading: Grading) -> Placement:
+        own = grading.spacing
+        shifts = [sign * shift for shift in self._shifts.values() for sign in (1, -1)]
+
+        def spacing(x: ndarray) -> ndarray:
+            """The two sides of a periodic pair share their points, and so their spacing."""
+            return np.min([own(x), *(own(x + shift) for shift in shifts)], 0)
+
+        found = dict(zip(self._listed, self._generator.place(grading.base, spacing), strict=True))
+        corners = np.concatenate([nodes.x[nodes.corner] for nodes in found.values()])
+        count = sum(len(nodes.x) for nodes in found.values())
+        inward = inward_corners(list(found.values()), self._domains)
+        # A flux is infinite at such a corner, so a condition on it there would be wrong.
+        nodes = [
+            None if place is None else found[place] if holds else without(found[place], inward)
+            for place, holds in zip(self.places, self._holds, strict=True)
+        ]
+        free = [
+            found[place] for place, holds in zip(self.places, self._holds, strict=True) if place and not holds
+        ]
+        holes = inward & corners_of(free)
+        return Placement(
+            self._generator,
+            self.places,
+            self._parts,
+            nodes,
+            self._shifts,
+            grading.base,
+            self._first_spacing,
+            corners,
+            inward,
+            holes,
+            count,
+        )
+
+    def scan(self, grading: Grading) -> list[Nodes | None]:
+        """By condition, points far denser than the solver's, for a look at its data."""
+        step = grading.base / _SCAN[self.dim - 1]
+        step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim)
+        found = dict(zip(self._listed, self._generator.place(step), strict=True)) if self.dim < 3 else {}
+        return [None if place is None else found.get(place) for place in self.places]

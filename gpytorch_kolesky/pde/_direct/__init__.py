@@ -1,5 +1,0 @@
-"""Elliptic problems on domains: as many equations as stencils' unknowns, solved by Newton and sparse LU.
-
-The function of least norm breaks the equations between the points wherever that lowers its norm, and beside
-a flux condition at a corner it leaks whole. A square system leaves nothing to choose, so nothing is gained.
-"""

@@ -1,0 +1,1 @@
+"""The paper's method: the most likely function under a Gaussian process that meets the equations."""

@@ -1,0 +1,1 @@
+"""The error of a solution under a Gaussian process, by defect correction."""

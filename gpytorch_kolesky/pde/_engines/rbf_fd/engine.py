@@ -1,0 +1,169 @@
+"""RBF-FD behind the engines' interface."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ...._differential import D
+from ...._errors import ConvergenceError
+from ..._geometry import Domain
+from ..._problem.blocks import INSIDE, Term
+from ..._problem.collocation.assembly import extended
+from ..._problem.collocation.coefficients import require_continuous_coefficients
+from ..._problem.collocation.copies import copies_on
+from ..._problem.collocation.rows import rows_of_values
+from ..._problem.collocation.space import CollocationSpace, FunctionSpace
+from ..._problem.collocation.system import Evaluation, System
+from ..._problem.placement import Placement
+from ..._problem.problem import Problem
+from ..base import Assessment, Discretization, Engine, State, Uncertainty
+from ..newton import Stopping
+from .errors import compared
+from .linear import Linearized
+from .newton import Root, SimplifiedNewton
+from .scheme import Scheme
+from .space import ErrorDraws, StencilSpace
+from .square import SPLINES, squared
+from .stencils.stencils import Stencils
+
+
+@dataclass(frozen=True)
+class RbfFdEngine(Engine):
+    """Finite differences from radial basis functions, on graded points, solved by Newton and a sparse LU.
+
+    Attributes:
+        has_finite_volumes: whether finite volumes take over along a solid's inward edges.
+    """
+
+    name, compares, budgets = "rbf-fd", True, (20_000, 120_000, 60_000)
+    has_finite_volumes: bool = False
+
+    def objection(self, problem: Problem, placement: Placement | None) -> str | None:
+        found = self._discretized(problem, placement)
+        return found if isinstance(found, str) else None
+
+    def discretize(self, problem: Problem, placement: Placement | None) -> Discretization:
+        if isinstance(found := self._discretized(problem, placement), str):
+            raise ConvergenceError(f'RBF-FD cannot go on to finer points, since {found}. Pass method="gp".')
+        return found
+
+    @torch.no_grad()
+    def _discretized(self, problem: Problem, placement: Placement | None) -> "_Discretization | str":
+        """The discretization, whose weights are found only when it is solved; or the objection."""
+        if placement is None:
+            return "it is stated on points, not on a domain"
+        if any(kernel is not None for kernel in problem.unknowns.kernels):
+            return "it has a kernel of your own, or a Constant"
+        system, places = problem.collocated(placement), placement.places
+        if any(field.domain is None for field in system.space.fields) or system.noise.any():
+            return "it has observations, or a field with no equation on a domain"
+        if any(
+            (block.stage == INSIDE) != isinstance(place, Domain)
+            for place, block in zip(places, system.blocks, strict=True)
+        ):
+            return "one of its equations is not on a domain"
+        evaluation = system.evaluate(problem.start.latent(system, self))
+        system.require_sound(evaluation, system.slopes(evaluation)[0])
+        require_continuous_coefficients(system, system.space.metric)
+        system = _with_boundary_equations(system, evaluation, problem, places)
+        start, dim = problem.start.latent(system, self), system.space.points.shape[1]
+        edges = np.array(sorted(placement.holes) if self.has_finite_volumes else []).reshape(-1, dim)
+        if isinstance(scheme := squared(system, start, places, edges), str):
+            return scheme
+        return _Discretization(system.with_space(scheme.space), start, scheme, placement)
+
+    def interpolant(self, space: CollocationSpace) -> StencilSpace:
+        fields = tuple(rows_of_values(space.points_of(f), own.domain) for f, own in enumerate(space.fields))
+        if isinstance(space, StencilSpace):
+            stencils = [own.of_values(space.value_rows(f)) for f, own in enumerate(space.stencils)]
+        else:
+            stencils = [Stencils.through(space.points[own.point_of_row], SPLINES[2]) for own in fields]
+        return StencilSpace(space.names, space.points, space.stages, fields, tuple(stencils))
+
+    def interpolated(self, space: FunctionSpace, lost: Tensor, values: Tensor) -> Uncertainty:
+        assert isinstance(space, StencilSpace)
+        return ErrorDraws(space, lost)
+
+    def alternative(self, placement: Placement) -> Engine | None:
+        """Along a solid's inward edges stencils are the more exact if the solution is smooth there, and
+        finite volumes if it is not."""
+        has_edges = placement.holes and placement.corners.shape[1] == 3
+        return RbfFdEngine(True) if has_edges and not self.has_finite_volumes else None
+
+
+def _with_boundary_equations(
+    system: System, evaluation: Evaluation, problem: Problem, places: Sequence[Any]
+) -> System:
+    """The system with each equation also on its domain's boundary, where the slopes across it are
+    unknowns."""
+    space, axes = system.space, range(system.space.points.shape[1])
+    on_parts = [at for place, at in zip(places, system.points, strict=True) if place is not None]
+    outer = np.intersect1d(np.concatenate(on_parts), np.flatnonzero(space.stages != INSIDE))
+    copies, terms = [], list(system.terms)
+    for number, place in enumerate(places):
+        if isinstance(place, Domain):
+            chosen = np.setdiff1d(outer[place.contains(space.points[outer]).numpy()], system.points[number])
+            copies += copies_on(system, evaluation, space.metric, number, chosen)
+            gradients = (Term(t.field, D(axis)) for t in terms[number] if t.order > 1 for axis in axes)
+            terms[number] = tuple(dict.fromkeys([*terms[number], *gradients]))
+    return extended(replace(system, terms=tuple(terms)), problem.unknowns, copies)
+
+
+@dataclass(eq=False)
+class _Discretization(Discretization):
+    system: System
+    start: Tensor
+    scheme: Scheme
+    placement: Placement
+
+    def solve(self, system: System, start: Tensor, stopping: Stopping, earlier: State | None = None) -> State:
+        factors = earlier.root.linear if isinstance(earlier, StencilState) else None
+        unknowns = self.scheme.reading @ start[:, 0].numpy()
+        root = SimplifiedNewton(system, self.scheme, unknowns, stopping.tolerance, factors).run(
+            stopping.max_steps
+        )
+        common = self.scheme.space, system, root.latent, root.evaluation, root.is_linear, root.report
+        return StencilState(*common, root, self.placement)
+
+    def carried(self, space: FunctionSpace, latent: Tensor) -> Tensor:
+        return torch.from_numpy(self.scheme.expansion @ self.scheme.unknowns_of(space, latent))
+
+
+@dataclass(frozen=True, eq=False)
+class StencilState(State):
+    """A state on RBF-FD stencils: what Newton found, and the points that it was found on."""
+
+    root: Root
+    placement: Placement
+
+    def _linearized(self) -> Linearized:
+        """Factored at the solution. Newton's own factors are of an earlier iterate, or an earlier time."""
+        jacobian = None if self.is_linear else self.system.linearized(self.evaluation)[0]
+        return (
+            self.root.linear
+            if jacobian is None
+            else Linearized(self.root.linear.scheme, self.system, jacobian)
+        )
+
+    def response(self, rhs: Tensor, *, transposed: bool = False, tolerance: float | None = None) -> Tensor:
+        if tolerance is None:
+            return self.root.linear.corrected_response(self.system.jacobian_at(self.evaluation), rhs)
+        return self._linearized().response(rhs, transposed=transposed)
+
+    def adjoint(self, *, is_kept_long: bool) -> Callable[[Tensor], Sequence[Tensor]]:
+        return lambda grad: [-self.response(grad, transposed=True, tolerance=0.0)[:, 0]]
+
+    def assess(self, coarser: State | None, least: ndarray | float = 0.0) -> Assessment:
+        assert isinstance(coarser, StencilState)
+        corners, radius = self.placement.corners, self.placement.first_spacing / 2
+        return compared(self.system, self.root, coarser.root, corners, radius, least)
+
+    def uncertainty(self, draws: Tensor | None = None) -> Uncertainty:
+        return ErrorDraws(
+            self.root.linear.scheme.space, torch.zeros_like(self.latent) if draws is None else draws
+        )

@@ -1,0 +1,154 @@
+"""The square system of RBF-FD: as many equations as the stencils have unknowns."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sparse
+import torch
+from numpy import ndarray
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from ...._differential import D, Partial
+from ..._problem.collocation.rows import FieldRows
+from ..._problem.collocation.space import FunctionSpace
+from .space import StencilSpace
+from .stencils.finite_volumes import with_finite_volumes
+from .stencils.splines import TIGHT
+from .stencils.stencils import Stencils, Weights, scaled_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """The latent rows are z = E·u, for the unknowns u of all the fields' stencils, field after field.
+
+    Attributes:
+        space: the fields, with their stencils.
+        joins: (unknowns, residuals): each unknown's equation. It is one residual, or a periodic pair's sum.
+        owners: (unknowns,), the value, at the same point, of the field whose equation that is; −1 if it is a
+            boundary condition.
+        pins: the residuals at given points, which fix constants that the other conditions leave free.
+        edges: (m, 3) or empty, the points of inward edges around which finite volumes take over.
+    """
+
+    space: StencilSpace
+    joins: sparse.csr_array
+    owners: ndarray
+    pins: ndarray
+    edges: ndarray
+
+    @functools.cached_property
+    def fields(self) -> ndarray:
+        """(unknowns,), the field of each."""
+        counts = [len(own.point_of) for own in self.space.stencils]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @functools.cached_property
+    def points(self) -> ndarray:
+        """(unknowns,), where each is, among the space's points."""
+        places = np.concatenate([field.point_of_row for field in self.space.fields])
+        return places[self.reading.indices[self.reading.indptr[:-1]]]
+
+    @functools.cached_property
+    def gaps(self) -> ndarray:
+        """(unknowns,), the spacing there."""
+        return self.space.cloud().gaps[self.points]
+
+    @functools.cached_property
+    def is_value(self) -> ndarray:
+        return np.concatenate([~own.directions.any(1) for own in self.space.stencils])
+
+    @functools.cached_property
+    def volumes(self) -> ndarray:
+        """(unknowns,), the share of its field's domain that a value stands for; zero for a slope."""
+        volumes = self.space.cloud().volumes[self.points] * self.is_value
+        return volumes / np.bincount(self.fields, volumes)[self.fields]
+
+    @functools.cached_property
+    def reading(self) -> sparse.csr_array:
+        """(unknowns, latent rows): picks the unknowns u out of z."""
+        return sparse.block_diag([own.reading for own in self.space.stencils], "csr")
+
+    @property
+    def expansion(self) -> sparse.csr_array:
+        """E, (latent rows, unknowns): the RBF-FD weights."""
+        return self._weights[0]
+
+    @property
+    def roughness(self) -> sparse.csr_array:
+        """(unknowns, unknowns): each value less what its neighbours predict."""
+        return self._weights[1]
+
+    @functools.cached_property
+    def differences(self) -> sparse.csr_array:
+        """As `roughness`, but from the values at the very nearest points alone."""
+        parts, weights = [], _Weights()
+        for number, own in enumerate(self.space.stencils):
+            plain = replace(
+                own.of_values(self.space.value_rows(number)), spline=TIGHT[own.points.shape[1] - 1]
+            )
+            values = sparse.eye_array(len(own.point_of), format="csr")[own.starts[:-1]]
+            parts.append(values.T @ weights.of(plain, own.points, ((),))[1] @ values)
+        return sparse.block_diag(parts, "csr")
+
+    @functools.cached_property
+    def _weights(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        expansions, roughnesses, weights = [], [], _Weights()
+        for number, (field, stencils) in enumerate(zip(self.space.fields, self.space.stencils, strict=True)):
+            own = self.space.points_of(number)
+            by_partial, roughness = weights.of(stencils, self.space.points[own], field.partials)
+            by_partial = self._conserving(field, stencils, by_partial, self.space.points[own])
+            at = np.searchsorted(own, field.point_of_row)
+            rows = sum(
+                scaled_rows(factors, each[at])
+                for factors, each in zip(field.weights.T, by_partial, strict=True)
+            )
+            # A value that is an unknown is exactly that.
+            values = scaled_rows(~np.any(stencils.directions, axis=1), stencils.reading)
+            expansions.append(scaled_rows(values.sum(0) == 0, rows) + values.T)
+            roughnesses.append(values @ roughness[at])
+        return sparse.block_diag(expansions, "csr"), sparse.block_diag(roughnesses, "csr")
+
+    def unknowns_of(self, space: FunctionSpace, latent: Tensor) -> ndarray:
+        """(unknowns, k): the fields that `latent`, (rows, k), stands for in a space on other points."""
+        parts = []
+        for number, stencils in enumerate(self.space.stencils):
+            x, directions = torch.from_numpy(stencils.points[stencils.point_of]), stencils.directions
+            operators = [D(), *(D(axis) for axis in range(x.shape[1]) if directions.any())]
+            found = space.evaluator(number, x, operators)(latent.detach()).numpy()
+            parts.append((found * np.c_[~directions.any(1), directions][:, : len(operators), None]).sum(1))
+        return np.concatenate(parts)
+
+    def _conserving(
+        self, field: FieldRows, stencils: Stencils, weights: list[sparse.csr_array], x: ndarray
+    ) -> list[sparse.csr_array]:
+        """The weights of a field's partials at x, with finite volumes around the edges where it has no
+        unknowns."""
+        domain = field.domain
+        if domain is None or not len(self.edges) or max(map(len, field.partials)) != 2:
+            return weights
+
+        def contains(points: ndarray) -> ndarray:
+            return domain.contains(points).numpy()
+
+        holes = self.edges[(KDTree(stencils.points).query(self.edges)[0] > 0) & contains(self.edges)]
+        return (
+            with_finite_volumes(stencils, holes, contains, field.partials, weights, x)
+            if len(holes)
+            else weights
+        )
+
+
+class _Weights:
+    """`Stencils.weights`, found once for fields that are alike."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[Stencils, ndarray, tuple[Partial, ...], Weights]] = []
+
+    def of(self, stencils: Stencils, x: ndarray, partials: tuple[Partial, ...]) -> Weights:
+        for theirs, at, wanted, found in self._known:
+            if wanted == partials and stencils.is_like(theirs) and np.array_equal(x, at):
+                return found
+        self._known.append((stencils, x, partials, stencils.weights(x, partials)))
+        return self._known[-1][-1]

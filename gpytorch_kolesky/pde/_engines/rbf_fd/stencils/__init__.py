@@ -1,0 +1,1 @@
+"""RBF-FD stencils: a field and its derivatives anywhere, from its unknowns at the nearest points."""

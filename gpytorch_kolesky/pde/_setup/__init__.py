@@ -1,1 +1,0 @@
-"""From conditions to a system of equations and a start, with every choice that the user left open."""

@@ -1,1 +1,0 @@
-"""A system of equations, its solution by Gauss–Newton, and the adjoint."""

@@ -1,1 +1,0 @@
-"""Local kriging: a field and its derivatives anywhere, from its unknowns at the nearest points."""
