@@ -18,3 +18,8 @@ def test_a_random_model_computes_what_the_unwrapped_one_does(seed):
 def test_models_from_the_tutorials():
     """In a process of its own, because importing BoTorch changes GPyTorch's settings."""
     run_python("tests/gp/in_the_ecosystem.py")
+
+
+@pytest.mark.slow
+def test_every_acquisition_function_of_botorch():
+    assert int(run_python("tests/gp/acquisition_functions.py").stdout.split()[-2]) > 50
