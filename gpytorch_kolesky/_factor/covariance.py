@@ -20,13 +20,10 @@ from .._kernels.layout import outputs_per_input
 from .._kernels.radial import CLOSED_FORM, expansion, profile_at_zero
 from .._kernels.structure import Member, evaluating, in_float64, pick, with_parameters
 from .._kernels.terms import DotTerm, Term, amplitude_of, terms_and_features
+from .batched.indices import index_on
 from .loops.program import END, POINT, WEIGHTS, Program, program_for
 
-__all__ = ["Covariance", "ModuleCovariance", "RadialCovariance", "amplitude_of"]
-
-
-def index_on(rows: ndarray, device: torch.device) -> Tensor:
-    return torch.as_tensor(rows.astype(np.int64, copy=False), device=device)
+__all__ = ["Covariance", "ModuleCovariance", "RadialCovariance", "amplitude_of", "index_on"]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from .._gradients import first_order_only
 from .._sparsity.pattern import Pattern
 from . import nugget
 from .columns import kl_columns, require_rows
-from .covariance import Covariance, RadialCovariance, index_on
+from .covariance import Covariance, RadialCovariance
 from .loops import likelihood as likelihood_compiled
 from .loops.block import Matrix
 from .loops.program import Program
@@ -65,6 +65,5 @@ def whitened(
 ) -> tuple[Tensor, Tensor]:
     """Uᵀy for each of the vectors, (slots, k), and −log det UUᵀ, from the pattern's columns alone."""
     values = kl_columns(covariance, pattern, noise)
-    white = Columns(pattern, values, np.arange(len(pattern.widths))).apply(vectors, TRANSPOSED_PRODUCT)
-    diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
-    return white, -2 * diagonal.log().sum()
+    columns = Columns(pattern, values, np.arange(len(pattern.widths)))
+    return columns.apply(vectors, TRANSPOSED_PRODUCT), columns.logdet()

@@ -78,10 +78,9 @@ class Remainder:
             np.zeros(columns.shape),
             max(1, _ENTRIES_AT_ONCE // (columns.shape[1] * (8 + self.low_rank.shape[1]))),
         )
+        all_own, all_others = (index_on(each, self.noise.device) for each in (rows, columns))
         for start in range(0, len(rows), size):
-            own, others = (
-                index_on(each[start : start + size], self.noise.device) for each in (rows, columns)
-            )
+            own, others = all_own[start : start + size], all_others[start : start + size]
             entries = left.blocks(own[:, None], right, others.clamp_min(0))[:, 0]  # type: ignore[arg-type]
             entries = entries - (other.low_rank[others] @ self.low_rank[own, :, None])[..., 0]
             out[start : start + size] = (entries * (others >= 0)).cpu().numpy()

@@ -12,6 +12,7 @@ from .._gradients import first_order_only
 from .._sparsity.pattern import Pattern
 from .._sparsity.plan import Plan
 from . import covariance as covariances
+from .batched.indices import kept_with
 from .batched.sweeps import TorchSweeps
 from .columns import kl_columns
 from .covariance import Covariance, index_on
@@ -50,6 +51,14 @@ class Columns:
         if kind == PRECISION:
             return self.apply(self.apply(vectors, TRANSPOSED_PRODUCT), PRODUCT)
         return _Sweep.apply(self, kind, self.values, vectors)
+
+    def logdet(self) -> Tensor:
+        """−2 Σ log Uᵢᵢ over these columns: if they are all of U's, the log-determinant of (UUᵀ)⁻¹."""
+        pattern, device = self.pattern, self.values.device
+        (places,) = kept_with(
+            pattern, device, "diagonal", lambda: [index_on(pattern.column_ends() - 1, device)]
+        )
+        return -2 * self.values.index_select(0, places).log().sum()
 
     @functools.cached_property
     def _in_torch(self) -> TorchSweeps:

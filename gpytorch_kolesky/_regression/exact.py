@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._factor.batched.indices import kept_with
 from .._factor.covariance import RadialCovariance
 from .._factor.pcg import Iterates, differentiable_solve, lanczos_matrices, pcg
 from .._factor.product import ProductByPoints, kernel_matrix, kernel_product
@@ -218,8 +219,12 @@ class ExactSystem:
     def _probes(self, count: int) -> Tensor:
         """The same random signs every time, so that the estimate is a smooth function of the parameters."""
         extra = 0 if self.preconditioner is None else self.preconditioner.low_rank.shape[1]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.problem.rows) + extra, count))
-        white = torch.as_tensor(signs, device=self.problem.noise.device)
+        shape, device = (len(self.problem.rows) + extra, count), self.problem.noise.device
+
+        def signs() -> list[Tensor]:
+            return [torch.as_tensor(np.random.default_rng(0).choice([-1.0, 1.0], shape), device=device)]
+
+        (white,) = kept_with(self._pattern or [self.problem.rows], device, ("probes", shape), signs)
         return white if self.preconditioner is None else self.preconditioner.colour(white)
 
     def posterior(self, residuals: Tensor) -> "ExactPosterior":

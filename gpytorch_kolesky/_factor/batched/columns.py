@@ -1,6 +1,7 @@
 """The factor's columns and their gradient in batched torch, for any kernel on any device."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,47 +9,49 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._sparsity.pattern import Pattern, ranges
-from ..covariance import ModuleCovariance, index_on
+from ..covariance import ModuleCovariance
 from ..nugget import FIRST, GROWTH, LAST, LEAST_PIVOT
+from .indices import index_on, kept_with
 from .recompute import Recomputation
 
 _ENTRIES_AT_ONCE = 2**19
 
 
-def _batches(pattern: Pattern, depth: int) -> Iterator[ndarray]:
-    """Supernodes of like size, few enough to bound the memory."""
-    sizes = pattern.block_sizes
-    waiting = np.argsort(-sizes, kind="stable")
-    waiting = waiting[pattern.widths[waiting] > 0]
-    while len(waiting):
-        size = sizes[waiting[0]]
-        count = max(1, _ENTRIES_AT_ONCE // (size * (size + depth)))
-        yield waiting[:count]
-        waiting = waiting[count:]
+class _Batch(NamedTuple):
+    """Supernodes of like size, whose blocks are padded to the largest and factored together."""
+
+    supernodes: ndarray
+    rows: Tensor  # (supernodes, size): each block's parents and own rows
+    sizes: Tensor  # (supernodes, 1): the rows of each block
+    widths: Tensor  # (supernodes, 1): its own rows
+    width: int  # the most of those
+    places: Tensor  # of their columns among the factor's packed values
 
 
-def _value_places(pattern: Pattern, batch: ndarray, device: torch.device) -> Tensor:
-    return index_on(
-        ranges(pattern.value_start[batch], pattern.value_start[batch + 1] - pattern.value_start[batch]),
-        device,
-    )
+def _batches(pattern: Pattern, rank: int, device: torch.device) -> Iterable[_Batch]:
+    """All supernodes, in batches small enough to bound the memory beside a low-rank part of this rank."""
+
+    def make() -> Iterator[_Batch]:
+        sizes, widths, starts = pattern.block_sizes, pattern.widths, pattern.value_start
+        waiting = np.argsort(-sizes, kind="stable")
+        waiting = waiting[widths[waiting] > 0]
+        while len(waiting):
+            size = sizes[waiting[0]]
+            own, waiting = np.split(waiting, [max(1, _ENTRIES_AT_ONCE // (size * (size + rank)))])
+            indices = pattern.block_rows(own, size), sizes[own, None], widths[own, None]
+            places = index_on(ranges(starts[own], starts[own + 1] - starts[own]), device)
+            rows, own_sizes, own_widths = (index_on(each, device) for each in indices)
+            yield _Batch(own, rows, own_sizes, own_widths, int(widths[own].max()), places)
+
+    return kept_with(pattern, device, ("batches", rank), make)
 
 
 def _batch_columns(
-    covariance: ModuleCovariance,
-    noise: Tensor,
-    low_rank: Tensor,
-    pattern: Pattern,
-    batch: ndarray,
-    nuggets: ndarray,
+    covariance: ModuleCovariance, noise: Tensor, low_rank: Tensor, batch: _Batch, nuggets: ndarray
 ) -> Tensor:
     """The batch's packed values. Raises the entries of `nuggets` until every block has a factorization."""
-    device = noise.device
-    own_sizes = pattern.parent_start[batch + 1] - pattern.parent_start[batch]
-    own_widths = pattern.first[batch + 1] - pattern.first[batch]
-    size, width = int((own_sizes + own_widths).max()), int(own_widths.max())
-    rows = index_on(pattern.block_rows(batch, size), device)
-    sizes, widths = index_on(own_sizes + own_widths, device)[:, None], index_on(own_widths, device)[:, None]
+    supernodes, rows, sizes, widths, width, _ = batch
+    size, device = rows.shape[1], noise.device
     place = torch.arange(size, device=device)
     is_real = place < sizes
 
@@ -59,10 +62,11 @@ def _batch_columns(
     identity = torch.eye(size, dtype=blocks.dtype, device=device)
     blocks = torch.where(is_real[:, :, None] & is_real[:, None], blocks, identity)
     while True:
-        added = torch.as_tensor(nuggets[batch], device=device)[:, None] * diagonal * is_real
+        own = nuggets[supernodes, None]
+        added = diagonal * is_real * (FIRST if own.max() == FIRST else torch.as_tensor(own, device=device))
         roots, failures = torch.linalg.cholesky_ex(blocks + torch.diag_embed(added))
         is_sound = (failures == 0) & (roots.diagonal(dim1=1, dim2=2).square() > LEAST_PIVOT * added).all(1)
-        failed = batch[~is_sound.cpu().numpy()]
+        failed = supernodes[~is_sound.cpu().numpy()]
         nuggets[failed] *= GROWTH
         if not len(failed) or nuggets[failed].max() > LAST:
             break
@@ -78,9 +82,8 @@ def columns(
 ) -> tuple[Tensor, ndarray]:
     """The packed values, and the nugget that each supernode needed."""
     values, nuggets = noise.new_empty(pattern.nnz), np.full(len(pattern.widths), FIRST)
-    for batch in _batches(pattern, low_rank.shape[1]):
-        places = _value_places(pattern, batch, noise.device)
-        values[places] = _batch_columns(covariance, noise, low_rank, pattern, batch, nuggets)
+    for batch in _batches(pattern, low_rank.shape[1], noise.device):
+        values[batch.places] = _batch_columns(covariance, noise, low_rank, batch, nuggets)
     return values, nuggets
 
 
@@ -96,7 +99,7 @@ def columns_grad(
     """Gradients by the noise, the low-rank part and the covariance's tensors."""
     with Recomputation(noise, low_rank, *covariance.tensors) as again:
         noise, low_rank, *tensors = again.leaves
-        for batch in _batches(pattern, low_rank.shape[1]):
-            part = _batch_columns(covariance.with_tensors(*tensors), noise, low_rank, pattern, batch, nuggets)
-            again.add(part, values_grad[_value_places(pattern, batch, noise.device)])
+        for batch in _batches(pattern, low_rank.shape[1], noise.device):
+            part = _batch_columns(covariance.with_tensors(*tensors), noise, low_rank, batch, nuggets)
+            again.add(part, values_grad[batch.places])
     return again.gradients

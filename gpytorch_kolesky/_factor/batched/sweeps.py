@@ -9,14 +9,21 @@ from torch import Tensor
 
 from ..._sparsity.pattern import Pattern, ranges
 from ..._sparsity.plan import inverse_permutation
-from ..covariance import index_on
 from ..loops.sweeps import PRECISION, PRODUCT, TRANSPOSED_PRODUCT, TRANSPOSED_SOLVE
+from .indices import index_on, kept_with
 
 
 class TorchSweeps:
+    """The sweeps of a factor U whose packed `values` are on any device, through torch's sparse matrices."""
+
     def __init__(self, pattern: Pattern, sequence: ndarray, values: Tensor) -> None:
         self.pattern, self.sequence, self.values = pattern, sequence, values
-        self.rows, self.columns = (index_on(index, values.device) for index in pattern.coordinates())
+        self.rows, self.columns = kept_with(
+            pattern,
+            values.device,
+            "coordinates",
+            lambda: (index_on(i, values.device) for i in pattern.coordinates()),
+        )
         self._matrices: dict[int, Tensor] = {}
 
     def sweep(self, vectors: Tensor, kind: int) -> Tensor:
@@ -24,13 +31,17 @@ class TorchSweeps:
             return self.sweep(self.sweep(vectors, TRANSPOSED_PRODUCT), PRODUCT)
         if kind in (PRODUCT, TRANSPOSED_PRODUCT):
             return self._matrix(kind, len(vectors), None) @ vectors
-        own = ranges(self.pattern.first[self.sequence], self.pattern.widths[self.sequence])
-        order = np.concatenate([np.arange(self.pattern.first[0]), own])
-        ranks = index_on(inverse_permutation(order), vectors.device)
-        ordered = vectors[index_on(order, vectors.device)]
+        order, ranks = kept_with((self.sequence, *self.pattern), vectors.device, "order", self._order)
+        ordered = vectors[order]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # its successor is dense only
             matrix = self._matrix(kind, len(vectors), ranks)
             return torch.triangular_solve(ordered, matrix, upper=kind != TRANSPOSED_SOLVE).solution[ranks]
+
+    def _order(self) -> list[Tensor]:
+        """The slots in an order in which U is triangular, and each slot's place in that order."""
+        own = ranges(self.pattern.first[self.sequence], self.pattern.widths[self.sequence])
+        order = np.concatenate([np.arange(self.pattern.first[0]), own])
+        return [index_on(each, self.values.device) for each in (order, inverse_permutation(order))]
 
     def sampled_outer(self, by_row: Tensor, by_column: Tensor) -> Tensor:
         out = torch.zeros_like(self.values)

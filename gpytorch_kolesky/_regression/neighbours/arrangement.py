@@ -1,7 +1,7 @@
 """What is fixed between training steps: which rows repeat, the plan, and the low-rank part's pivots."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from numpy import ndarray
 from ..._errors import warn
 from ..._factor.remainder import LowRank, draw_pivots, require_room_for_rank
 from ..._sparsity.options import Neighbors, Radius, Sparsity
+from ..._sparsity.pattern import Pattern
 from ..._sparsity.plan import Plan, plan_rows
 from ..problem import Problem
 from .check import RANKS, Sample, has_moved
@@ -36,6 +37,13 @@ class Arrangement:
     is_reported: bool = False
     error: float = 0.0  # when it was made
     signature: list[ndarray] | None = None  # at the last check
+    _parts: dict[tuple[int, int], Pattern] = field(default_factory=dict, init=False, repr=False)
+
+    def columns(self, start: int, stop: int) -> Pattern:
+        """The pattern of the supernodes start:stop. Always the same object, so a device keeps its indices."""
+        if (start, stop) not in self._parts:
+            self._parts[start, stop] = self.plan.pattern.part(start, stop)
+        return self._parts[start, stop]
 
     def serves(self, problem: Problem) -> bool:
         """Whether it is about as good for these hyperparameters as for those that it was made for."""

@@ -38,7 +38,8 @@ class Sample:
         places = ((np.arange(count) + np.random.default_rng(0).random(count)) * len(plan) / count).astype(int)
         self._plan, self._places, self._rows = plan, places, plan.order[places]
         self._parents = [self._parents_of(plan.slots[row, None]) for row in self._rows]
-        self._watched = _padded([parents[:: len(parents) // _WATCHED + 1] for parents in self._parents])
+        watched = _padded([parents[:: len(parents) // _WATCHED + 1] for parents in self._parents])
+        self._watched = _renumbered(self._rows, watched)
 
     def _parents_of(self, slots: ndarray) -> ndarray:
         pattern = self._plan.pattern
@@ -50,7 +51,8 @@ class Sample:
     @torch.no_grad()
     def signature(self, data: Merged) -> list[ndarray]:
         """What the error depends on, as logarithms. Cheap enough for every step."""
-        rows, own, parents = _gathered(data, self._rows, self._watched)
+        used, own, parents = self._watched
+        rows = Remainder.of(data.covariance, data.noise).take(used)
         variances = rows.covariance.diagonal().clamp_min(1e-150).cpu().numpy()
         correlations = np.square(rows.in_pairs(own, rows, parents)) / (
             variances[own, None] * variances[parents]
@@ -117,15 +119,21 @@ def _padded(lines: list[ndarray]) -> ndarray:
     return out
 
 
+def _renumbered(own: ndarray, others: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    """The distinct rows that two arrays name, and both arrays as places among those. −1 stays −1."""
+    used, places = np.unique(np.concatenate([own, others[others >= 0]]), return_inverse=True)
+    renumbered = np.full(others.shape, -1)
+    renumbered[others >= 0] = places[len(own) :]
+    return used, places[: len(own)], renumbered
+
+
 def _gathered(
     data: Merged, own: ndarray, others: ndarray, part: LowRank | None = None
 ) -> tuple[Remainder, ndarray, ndarray]:
     """Only the rows that are named, and the two arrays in their numbering."""
-    used, places = np.unique(np.concatenate([own, others[others >= 0]]), return_inverse=True)
-    renumbered = np.full(others.shape, -1)
-    renumbered[others >= 0] = places[len(own) :]
+    used, own, others = _renumbered(own, others)
     rows = Remainder.of(data.covariance, data.noise).take(used)
-    return Remainder.of(rows.covariance, rows.noise, part), places[: len(own)], renumbered
+    return Remainder.of(rows.covariance, rows.noise, part), own, others
 
 
 def _divergence(rows: Remainder, own: ndarray, parents: ndarray, pools: ndarray) -> float:

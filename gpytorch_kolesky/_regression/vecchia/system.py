@@ -47,7 +47,7 @@ class VecchiaSystem:
     def _in_slots(self, vectors: Tensor) -> tuple[Merged, Pattern, Covariance, Tensor, Tensor]:
         """The distinct rows; this rank's columns; and the rows' covariance, noise and vectors, by slot."""
         plan, data = self._arrangement.plan, Merged(self.problem, self._arrangement.repeats)
-        pattern = plan.pattern.part(*self._ranks.span(plan.pattern.value_start))
+        pattern = self._arrangement.columns(*self._ranks.span(plan.pattern.value_start))
         index = index_on(plan.rows, vectors.device)
         noise, means = (part.index_select(0, index) for part in (data.noise, data.means(vectors)))
         return data, pattern, data.covariance.take(plan.rows), noise, means
@@ -70,5 +70,4 @@ class VecchiaSystem:
         # The quadratic form is the least of |w − Wu|² + |u|², so u's change adds nothing to its gradient.
         weights = torch.cholesky_solve(ranks.summed(basis.T @ white), root).detach()
         stacked = torch.cat([white - basis @ weights, weights / ranks.count**0.5])
-        diagonal = values.index_select(0, index_on(pattern.column_ends() - 1, values.device))
-        return stacked, ranks.share_of(2 * root.diagonal().log().sum()) - 2 * diagonal.log().sum()
+        return stacked, ranks.share_of(2 * root.diagonal().log().sum()) + columns.logdet()
