@@ -321,11 +321,3 @@ def test_a_cloud_is_exported_without_its_holes(tmp_path, units):
     write_fields(tmp_path / "u.vtu", x, {"u": x[:, 0]}, [])
     area = read_back(tmp_path / "u.vtu", 2)[1].sum() / math.prod(units)
     assert area == pytest.approx(1 - math.pi / 16, rel=5e-3)
-
-
-def test_export_says_what_a_format_cannot_hold(tmp_path):
-    x = circle(5)
-    with pytest.warns(UserWarning, match="not the fields"):
-        write_fields(tmp_path / "u.stl", x, {"u": x[:, 0]}, [])
-    with pytest.raises(ValueError, match=r"use \.vtu"):
-        write_fields(tmp_path / "u.png", x, {"u": x[:, 0]}, [])

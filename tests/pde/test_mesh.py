@@ -276,7 +276,8 @@ def test_a_file_cut_short_is_refused_quietly(tmp_path, capsys, share):
     assert capsys.readouterr() == ("", "")
 
 
-def test_a_missing_extra_is_named(monkeypatch):
+def test_a_missing_extra_is_named(monkeypatch, tmp_path):
+    meshio.Mesh(np.eye(3), [("triangle", [[0, 1, 2]])]).write(tmp_path / "a.avs")
     monkeypatch.setitem(sys.modules, "meshio", None)
     with pytest.raises(ImportError, match="`mesh` extra"):
-        Mesh.read(FILES / "plate-2.2.msh")
+        Mesh.read(tmp_path / "a.avs")

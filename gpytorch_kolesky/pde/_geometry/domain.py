@@ -250,8 +250,10 @@ def refusing_shape_gradient(result: Tensor, places: Iterable[Domain | Part | Non
     """
     tensors: list[Tensor] = []
     for place in filter(None, places):
-        for each in [place] if isinstance(place, Domain) else [*place._domains, *place._selections]:
-            tensors += each.tensors if isinstance(each, Selection) else each._tensors
+        for domain in [place] if isinstance(place, Domain) else place._domains:
+            tensors += domain._tensors
+        for selection in [] if isinstance(place, Domain) else place._selections:
+            tensors += selection.tensors
     return (
         result + refusing_gradient(result.new_zeros(()), tensors, _NO_SHAPE_GRADIENT) if tensors else result
     )

@@ -1,7 +1,5 @@
 """Writing fields at scattered points as a mesh that ParaView can show."""
 
-import contextlib
-import io
 import itertools
 import os
 from collections.abc import Mapping, Sequence
@@ -10,17 +8,11 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from ..._errors import warn
+from ..._meshes import mesh_writer
+from .._files import write_atomically
 from .arrays import NEGLIGIBLE, Array, Index, distinct
 from .domain import Domain
-from .meshes.files import library
 
-_CELL_NAMES = {1: "line", 2: "triangle", 3: "tetra"}
-# The formats in which meshio writes the mesh and leaves the fields out.
-_WITHOUT_FIELDS = {
-    *("abaqus", "ansys", "cgns", "dolfin-xml", "flac3d", "medit", "nastran", "netgen", "obj", "off"),
-    *("permas", "stl", "su2", "svg", "tetgen", "ugrid", "wkt"),
-}
 # In a cloud, an edge this many times the spacing at both its ends spans a hole.
 _LONGEST_EDGE = 2.5
 
@@ -32,22 +24,12 @@ def write_fields(
 
     The cells are the Delaunay simplices that lie in one of `domains`; with none, those that span no hole.
     """
-    meshio, suffix = library("meshio"), Path(path).suffix.lower()
     if x.shape[1] > 3:
         raise ValueError(f"Cannot export in {x.shape[1]} dimensions. Evaluate on a slice, and write that.")
-    if suffix not in meshio.extension_to_filetypes:
-        raise ValueError(f"No mesh format has the ending of {os.fspath(path)!r}. For ParaView, use .vtu.")
-    file_format = meshio.extension_to_filetypes[suffix][-1]  # .msh is Gmsh's, not Ansys's
-    if file_format in _WITHOUT_FIELDS:
-        warn(f"A {suffix} file holds the cells but not the fields. For those, use .vtu.", UserWarning)
-    rows = distinct(x)[0]
-    mesh = meshio.Mesh(
-        np.pad(x[rows], [(0, 0), (0, 3 - x.shape[1])]),
-        [(_CELL_NAMES[x.shape[1]], simplices(x[rows], domains))],
-        point_data={name: np.asarray(values, np.float64)[rows] for name, values in fields.items()},
-    )
-    with contextlib.redirect_stderr(io.StringIO()):  # meshio prints its remarks
-        meshio.write(path, mesh, file_format=file_format)
+    write, rows = mesh_writer(Path(path), x.shape[1], list(fields)), distinct(x)[0]
+    cells = simplices(x[rows], domains)
+    values = {name: np.asarray(own, np.float64)[rows] for name, own in fields.items()}
+    write_atomically(path, lambda unfinished: write(unfinished, x[rows], cells, values))
 
 
 def simplices(x: Array, domains: Sequence[Domain]) -> Index:

@@ -1,18 +1,20 @@
 """The closed boundary of a mesh's cells: vertices merged, facets turned outward, faults refused."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...._errors import warn
 from ...._memory import require_memory
+from ...._meshes import CellBlock, MeshData, padded, sides_of
 from ..arrays import Array, Index, Mask, components, distinct, dot, written
+from ..shapes.curved import CurvedPolytope
 from ..shapes.facets import Facets, area_vectors
 from ..shapes.normals import ridges
 from ..shapes.polytope import Polytope
 from ..shapes.shape import resolution
-from .elements import CellBlock, padded, sides_of, simplices_of
+from .curves import FaceMaps, refined
 
 # Vertices within this share of the mesh's size are one. Text files often keep only seven digits.
 _REPEATED = 3e-7
@@ -24,16 +26,13 @@ _STEP = 100
 _BYTES_PER_FACET = 5000
 
 
-def bounding_polytope(
-    vertices: Array, blocks: Sequence[CellBlock], named: Mapping[str, Sequence[Index]]
-) -> Polytope:
-    """The solid that some cells fill or enclose.
+def bounding_polytope(mesh: MeshData) -> Polytope:
+    """The solid that a mesh's cells of the highest dimension fill or enclose.
 
-    Args:
-        vertices: (v, 2) or (v, 3). A third coordinate that is the same everywhere is dropped.
-        blocks: the cells. Only those of the highest dimension count.
-        named: for each name, arrays (m, k) of the vertices of its facets; or with k = 1, of its vertices.
+    A third coordinate that is the same for all of them is dropped. A name stands for the facets among its
+    cells, and for those whose corners are all in its set of nodes.
     """
+    vertices, blocks = mesh.vertices, mesh.blocks
     top = max(block.dimension for block in blocks)
     blocks = [block for block in blocks if block.dimension == top]
     used = np.unique(np.concatenate([block.cells.ravel() for block in blocks]))
@@ -53,24 +52,38 @@ def bounding_polytope(
         faces = _outer_faces(joined)
     else:
         faces = _without_repeats(np.concatenate([padded(block.cells) for block in joined]))
-    simplices, face = simplices_of(faces, dimension)
+    faces = _from_reflex_corner(vertices, faces) if dimension == 3 else faces
+    simplices, face = _simplices(faces, dimension)
     if not len(simplices) or size == 0:
         raise ValueError("The mesh encloses nothing: all its cells are flat, or cancel each other.")
     what = f"A mesh with {len(simplices):,} facets on its boundary"
     require_memory(_BYTES_PER_FACET * len(simplices), what, "Export it more coarsely.")
     _require_closed(vertices, simplices)
 
-    corners = vertices[simplices]
+    maps = FaceMaps(vertices, faces, mesh.curves, same, _REPEATED * size)
+    x, simplices, face, local = refined(maps, simplices, face)
+    require_memory(
+        _BYTES_PER_FACET * len(simplices), f"{what}, which are curved,", "Export it more coarsely."
+    )
+    corners = x[simplices]
     longest = np.linalg.norm(np.roll(corners, 1, axis=1) - corners, axis=-1).max(axis=1)
     solid = np.linalg.norm(area_vectors(corners), axis=1) > tolerance * longest ** (dimension - 2)
     if not solid.any():
         raise ValueError("The mesh encloses nothing: all its cells are flat.")
-    simplices, kept = _outward(vertices, simplices[solid], _STEP * tolerance, hides_walls=top == dimension)
+    simplices, face, local = simplices[solid], face[solid], local[solid]
+    is_inward, kept = _sides(x, simplices, _STEP * tolerance, hides_walls=top == dimension)
+    simplices[is_inward], local[is_inward] = simplices[is_inward, ::-1], local[is_inward, ::-1]
+    simplices, face, local = simplices[kept], face[kept], local[kept]
     names = {
-        name: np.flatnonzero(_among(faces, same, rows)[face[solid][kept]]) for name, rows in named.items()
+        name: np.flatnonzero(_among(faces, same, own)[face])
+        for name, every in mesh.named.items()
+        if (own := [block.cells for block in every if block.dimension in (0, dimension - 1)])
     }
     numbers, simplices = np.unique(simplices, return_inverse=True)
-    polytope = Polytope(vertices[numbers], simplices.reshape(-1, dimension), names)
+    flat = x[numbers], simplices.reshape(-1, dimension), names
+    polytope = (
+        CurvedPolytope(*flat, maps.bulges(face, local)) if maps.is_curved[face].any() else Polytope(*flat)
+    )
     _require_no_crossing(polytope, _STEP * tolerance + _REPEATED * size)
     if top == dimension:
         _warn_of_seams(vertices, blocks, same)
@@ -93,6 +106,19 @@ def _keys(faces: Index) -> Index:
     ordered = np.sort(faces, axis=1)
     ordered[:, 1:][ordered[:, 1:] == ordered[:, :-1]] = -1
     return distinct(np.sort(ordered, axis=1))[1]
+
+
+def _from_reflex_corner(vertices: Array, faces: Index) -> Index:
+    """Faces (m, 4) in space, each turned if need be so that its diagonal from corner 0 lies within it."""
+    first, second = (area_vectors(vertices[faces[:, half]]) for half in ([0, 1, 2], [0, 2, 3]))
+    return np.where((dot(first, second) < 0)[:, None], np.roll(faces, 1, axis=1), faces)
+
+
+def _simplices(faces: Index, dimension: int) -> tuple[Index, Index]:
+    """Faces (m, 4) as segments (n, 2) or triangles (n, 3) of distinct vertices, and the face of each."""
+    pieces = faces[:, [[0, 1]] if dimension == 2 else [[0, 1, 2], [0, 2, 3]]]
+    face, piece = np.nonzero((pieces != np.roll(pieces, 1, axis=-1)).all(axis=-1))
+    return pieces[face, piece], face
 
 
 def _outer_faces(blocks: Sequence[CellBlock]) -> Index:
@@ -129,7 +155,7 @@ def _without_repeats(faces: Index) -> Index:
     key = _keys(faces)
     first = np.unique(key, return_index=True)[1]
     dimension = 2 if (faces[:, 1] == faces[:, 3]).all() else 3
-    if len(first) == len(faces) or not len(_open_sides(simplices_of(faces[first], dimension)[0])):
+    if len(first) == len(faces) or not len(_open_sides(_simplices(faces[first], dimension)[0])):
         return faces[first]
     return faces[first[np.bincount(key) % 2 == 1]]
 
@@ -155,8 +181,8 @@ def _require_closed(vertices: Array, simplices: Index) -> None:
         )
 
 
-def _outward(vertices: Array, simplices: Index, step: float, *, hides_walls: bool) -> tuple[Index, Mask]:
-    """The facets that have the solid on one side, turned so that their normals leave it; and which they are.
+def _sides(vertices: Array, simplices: Index, step: float, *, hides_walls: bool) -> tuple[Mask, Mask]:
+    """Which facets have normals that point into the solid, and which have it on one side only; (m,) each.
 
     Cells that meet at hanging nodes leave walls with the solid on both sides, which `hides_walls` drops.
     """
@@ -171,7 +197,7 @@ def _outward(vertices: Array, simplices: Index, step: float, *, hides_walls: boo
             f"Faces of the mesh lie on each other at {written(x[~kept][0])}, where two bodies touch or a "
             "wall has no thickness. Fuse the bodies, or read each by itself and join them with `|`."
         )
-    return np.where(ahead[:, None], simplices[:, ::-1], simplices)[kept], kept
+    return ahead, kept
 
 
 def _require_no_crossing(polytope: Polytope, depth: float) -> None:
@@ -193,11 +219,6 @@ def _require_no_crossing(polytope: Polytope, depth: float) -> None:
 
 def _among(faces: Index, same: Index, named: Sequence[Index]) -> Mask:
     """Which faces (m, 4) are among the named ones, or have only named vertices."""
-    found = np.zeros(len(faces), dtype=bool)
-    for rows in named:
-        if rows.shape[1] == 1:
-            found |= np.isin(faces, same[rows]).all(axis=1)
-        else:
-            key = _keys(np.concatenate([faces, padded(same[rows])]))
-            found |= np.isin(key[: len(faces)], key[len(faces) :])
-    return found
+    nodes = np.concatenate([faces[:0, 0], *(rows[:, 0] for rows in named if rows.shape[1] == 1)])
+    key = _keys(np.concatenate([faces, *(padded(same[rows]) for rows in named if rows.shape[1] > 1)]))
+    return np.isin(faces, same[nodes]).all(axis=1) | np.isin(key[: len(faces)], key[len(faces) :])

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 
 from ...._checks import require_finite
+from ...._meshes import CellBlock, MeshData, dimensions_with, read_mesh
 from ..arrays import Array, Index, dot, unit
 from ..domain import Domain, as_coordinates
 from ..region import Region
 from ..shapes.facets import area_vectors
 from .boundary import bounding_polytope
-from .elements import KINDS, CellBlock
-from .files import read_mesh
 
 # Four vertices of a cell in 3-D are a tetrahedron, unless they go round a quadrilateral: then its two
 # triangles face the same way, to within this cosine.
@@ -40,21 +39,26 @@ class Mesh(Domain):
     def __init__(self, vertices: Any, cells: Any) -> None:
         x = _as_vertices(vertices)
         arrays = _as_cells(cells, len(x))
-        super().__init__(Region(bounding_polytope(x, _as_blocks(x, arrays), {})), vertices)
+        super().__init__(Region(bounding_polytope(MeshData(x, _as_blocks(x, arrays), {}, []))), vertices)
 
     @classmethod
     def read(cls, path: str | os.PathLike) -> "Mesh":
-        """The mesh in a file that meshio or trimesh reads, such as .msh, .stl, .obj, .vtu or .inp.
+        """The mesh in a file such as .msh, .stl, .obj, .vtu, .inp or .bdf, whose ending names its format.
 
-        It keeps the file's units, and its names for parts of the boundary, as in `mesh.boundary("inlet")`.
-        Needs the `mesh` extra.
+        It keeps the file's units, the curves of its higher-order cells, and its names for parts of the
+        boundary, as in `mesh.boundary("inlet")`. Whatever in the file is not known is named in a warning.
+
+        Args:
+            path: the file. The rarer formats need the `mesh` extra.
+
+        Raises:
+            ValueError: if the file is damaged, or has something that shapes the mesh and is not supported.
         """
-        vertices, blocks, named = read_mesh(Path(path))
+        data = read_mesh(Path(path))
         try:
-            single = vertices.astype(np.float32)
-            x = _as_vertices(single if (single == vertices).all() else vertices.astype(np.float64))
-            _require_vertices([block.cells for block in blocks], len(x))
-            region = Region(bounding_polytope(x, blocks, named))
+            single = data.vertices.astype(np.float32)
+            x = _as_vertices(single if (single == data.vertices).all() else data.vertices)
+            region = Region(bounding_polytope(data._replace(vertices=x)))
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
         mesh = cls.__new__(cls)
@@ -111,14 +115,14 @@ def _require_vertices(arrays: list[Index], count: int) -> None:
 
 
 def _as_blocks(x: Array, arrays: list[Index]) -> list[CellBlock]:
-    is_planar = x.shape[1] == 2 or np.ptp(x[:, 2]) == 0
+    is_planar = x.shape[1] == 2 or np.ptp(np.concatenate([x[cells, 2].ravel() for cells in arrays])) == 0
     blocks = []
     for cells in arrays:
-        dimensions = [d for d, corners in KINDS.values() if corners == cells.shape[1] and d < 4 - is_planar]
+        dimensions = [d for d in dimensions_with(cells.shape[1]) if d < 4 - is_planar]
         if not dimensions:
             raise ValueError(
                 f"No cell of a {3 - is_planar}-D mesh has {cells.shape[1]} corners. Pass one row for each "
-                "cell, and of cells of higher order only the corners."
+                "cell. Of cells of higher order pass only the corners; Mesh.read keeps their curves."
             )
         is_solid = len(dimensions) > 1 and not _are_quadrilaterals(x[cells])
         blocks.append(CellBlock(dimensions[is_solid], cells))

@@ -40,7 +40,8 @@ class Surface:
             final.append((roots[:0], face[:0], face[:0]))
             for level, (cells, origin, is_final) in enumerate(bisections(roots, longest, shape.lift)):
                 final.append((cells[is_final], np.full(is_final.sum(), number), face[origin[is_final]]))
-                corners.append((level, cells.reshape(-1, cells.shape[-1])))
+                x = cells.reshape(-1, cells.shape[-1])
+                corners.append((level, shape.bend(x, face[origin].repeat(cells.shape[1]))))
         x = np.concatenate([x for _, x in sorted(corners, key=lambda pair: pair[0])])
         return Panels(*map(np.concatenate, zip(*final, strict=True))), x[distinct(x)[0]]
 
@@ -49,7 +50,7 @@ class Surface:
         x, normal = x.copy(), np.empty_like(x)
         for number in np.unique(owner):
             own = owner == number
-            x[own] = self.shapes[number].lift(x[own])
+            x[own] = self.shapes[number].bend(x[own], face[own])
             normal[own] = self.shapes[number].normal(x[own], face[own])
         return SurfacePoints(self.shapes, owner, face, x, normal)
 
@@ -70,11 +71,12 @@ class Surface:
         first, last = np.r_[first[changes], last[changes]], np.r_[last[changes], first[changes]]
         same, other = x[first], x[last]
         for _ in range(sys.float_info.mant_dig if len(first) else 0):
-            middle = self.probes(owner[first], face[first], (same + other) / 2)
-            is_same = (self.labels(middle) == labels[first]).all(axis=1, keepdims=True)
-            same, other = np.where(is_same, middle.x, same), np.where(is_same, other, middle.x)
+            middle = (same + other) / 2
+            found = self.labels(self.probes(owner[first], face[first], middle))
+            is_same = (found == labels[first]).all(axis=1, keepdims=True)
+            same, other = np.where(is_same, middle, same), np.where(is_same, other, middle)
         to_corner = np.minimum(*(np.linalg.norm(same - x[end], axis=1) for end in (first, last)))
-        return same[to_corner > self.tolerance / 2]
+        return self.probes(owner[first], face[first], same).x[to_corner > self.tolerance / 2]
 
     def touches(self, x: Array) -> np.ndarray:
         """Which points (n, d) of the surfaces are on a region's boundary, or on a face hidden in it."""

@@ -35,8 +35,8 @@ def ridges(simplices: Index) -> tuple[Index, Index]:
     return sides, distinct(sides)[1]
 
 
-def corner_normals(vertices: Array, simplices: Index, facets: Facets) -> Array:
-    """A unit normal (m, d, d) at each corner of each facet: the curve's if there is one, or the facet's."""
+def corner_normals(vertices: Array, simplices: Index, facets: Facets, own: Array) -> Array:
+    """A unit normal (m, d, d) at each corner of each facet: the curve's if there is one, or its `own`."""
     count, dimension = simplices.shape
     sides, number = ridges(simplices)
     order = np.argsort(number, kind="stable")
@@ -56,7 +56,7 @@ def corner_normals(vertices: Array, simplices: Index, facets: Facets) -> Array:
     at = simplices[pair[smooth]][:, :, None] == hinge[smooth][:, None, :, None]
     links = (dimension * pair[smooth][..., None] + at.argmax(axis=-1)).swapaxes(1, 2).reshape(-1, 2)
     fan = components(links, count * dimension)
-    own = np.repeat(facets.normal, dimension, axis=0)
+    own = own.reshape(-1, dimension)
     # Weighed by its area, a long straight side keeps its normal next to a fillet.
     weight = area[flat, None] * _corner_angles(facets.corners)
     total, most = np.zeros_like(own), np.zeros(len(own))

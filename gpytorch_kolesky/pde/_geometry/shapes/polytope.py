@@ -40,7 +40,8 @@ class Polytope(Shape):
 
     @cached_property
     def _corner_normals(self) -> Array:
-        return corner_normals(self.vertices, self.simplices, self.facets)
+        own = self.facets.normal[:, None].repeat(len(self.lower), axis=1)
+        return corner_normals(self.vertices, self.simplices, self.facets, own)
 
     def normal(self, x: Array, face: Index) -> Array:
         """Where the facets stand for a curve, the normal turns continuously from one to the next."""

@@ -44,8 +44,12 @@ class Shape(Protocol):
         """Cells (m, 2^(d−1), d) of about the lattice's spacing that cover the surface there; their faces."""
 
     def lift(self, x: Array) -> Array:
-        """The points of the surface that stand for points (..., d) of its panels."""
+        """Where points (..., d) between the corners of its panels become corners themselves."""
         return x
+
+    def bend(self, x: Array, face: Index) -> Array:
+        """The points of the surface that stand for points (n, d) of the panels of these faces."""
+        return self.lift(x)
 
 
 def resolution(size: float, magnitude: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from .cuboid import Cuboid
+from .curved import CurvedPolytope
 from .outline import Outline
 from .polytope import Polytope
 from .shape import Shape
@@ -31,16 +32,18 @@ def _state(shape: Shape) -> list[Any]:
         return ["polygon", torch.tensor(shape.vertices)]
     if isinstance(shape, Polytope):
         names = {name: torch.tensor(facets) for name, facets in shape.names.items()}
-        return ["mesh", torch.tensor(shape.vertices), torch.tensor(shape.simplices), names]
+        bulges = [torch.tensor(shape.bulges)] if isinstance(shape, CurvedPolytope) else []
+        return ["mesh", torch.tensor(shape.vertices), torch.tensor(shape.simplices), names, *bulges]
     return ["box", shape.lower.tolist(), shape.upper.tolist()]
 
 
-def _shape(kind: str, first: Any, second: Any = None, names: Any = None) -> Shape:
+def _shape(kind: str, first: Any, second: Any = None, names: Any = None, bulges: Any = None) -> Shape:
     array = torch.as_tensor(first, dtype=torch.float64, device="cpu").numpy()
     if kind == "ball":
         return Sphere(array, second)
     if kind == "polygon":
         return Outline(array)
     if kind == "mesh":
-        return Polytope(array, second.numpy(), {name: facets.numpy() for name, facets in names.items()})
+        flat = array, second.numpy(), {name: facets.numpy() for name, facets in names.items()}
+        return Polytope(*flat) if bulges is None else CurvedPolytope(*flat, bulges.numpy())
     return Cuboid(array, torch.as_tensor(second, dtype=torch.float64, device="cpu").numpy())
