@@ -1,21 +1,35 @@
 """From a GPyTorch prior and its targets to EP's fixed point, for each member of a batch."""
 
+import collections
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
-from .._errors import NotFiniteError
+from .._errors import NotFiniteError, warn
+from .._gpytorch.matrices.kernel import KernelMatrix
+from .._gpytorch.matrices.noisy import NoisyKernelMatrix
+from .._gpytorch.matrices.wrapped import WrappedMatrix, operand_of
+from .._gpytorch.wrappers import VecchiaKernel
 from .._kernels.structure import Member, pick
 from .._memory import require_memory
+from .._operators.definite import is_large
+from .._regression.neighbours.arrangement import Arrangement, arrange
 from .._regression.neighbours.plans import PlanCache
+from .._regression.problem import Problem
+from .._sparsity.options import Neighbors
 from .dense import DensePrior
 from .density import LogDensity
 from .propagation import Sweep, propagate
+from .sparse import Fill, SparsePrior, report_screening, with_nugget
 
+_VARIANCE_ERRORS = 0.02, 0.003  # RMS, in a cache that is not fine and in one that is
 _DENSE_COPIES = 8  # of an n × n matrix, that a step of dense EP holds at its peak
 
 
@@ -56,6 +70,18 @@ def _batch_shape(prior: MultivariateNormal, targets: Tensor, likelihood: Any) ->
     return torch.broadcast_shapes(prior.batch_shape, targets.shape[: -len(event)])
 
 
+class Cache:
+    """The sparse factors' patterns, for each member of a batch. They can always be made again.
+
+    One that `is_fine` has twice the neighbours and more entries, for reading the marginals themselves. The
+    evidence and the sites hardly feel their errors.
+    """
+
+    def __init__(self, *, is_fine: bool = False) -> None:
+        self.plans, self.is_fine = PlanCache(), is_fine
+        self.fills: dict[Member, Fill] = collections.defaultdict(lambda: Fill(_VARIANCE_ERRORS[is_fine]))
+
+
 class FixedPoints:
     """EP, run to its fixed point for a prior on the training rows and their targets.
 
@@ -63,7 +89,7 @@ class FixedPoints:
         prior: what the model's `forward` returned.
         likelihood, targets, arguments: the data; `arguments` holds the likelihood's args and kwargs.
         start: sites from an earlier run, as `sites` has them, or None.
-        plans: where the sparse factor's plans are kept between steps.
+        cache: what the sparse factors keep between steps.
 
     Attributes:
         evidence: EP's log p(y), in the batch's shape, with its graph.
@@ -77,10 +103,10 @@ class FixedPoints:
         targets: Tensor,
         arguments: tuple[tuple[Any, ...], dict[str, Any]],
         start: Tensor | None,
-        plans: PlanCache,
+        cache: Cache,
     ) -> None:
         batch, size = _batch_shape(prior, targets, likelihood), prior.event_shape.numel()
-        self._shape, self._plans = (*batch, *prior.event_shape), plans
+        self._shape, self._cache = (*batch, *prior.event_shape), cache
         targets = targets.expand(self._shape)
         self._observed = _observed_rows(targets.reshape(-1, size))
         means = prior.loc.double().expand(*batch, size).reshape(-1, size)
@@ -103,17 +129,61 @@ class FixedPoints:
         self.evidence = torch.stack(evidences).reshape(batch)
 
     def _run(self, member: Member, mean: Tensor, rows: Tensor, sites: Tensor) -> tuple[Sweep, Tensor]:
+        """One member's fixed point and evidence."""
+        if (given := self._sparse_problem(member)) is None:
+            sweep = propagate(self._dense_prior(member), mean, self._density, rows, sites)
+            return sweep, sweep.evidence()
+        wrapper, problem, runs = self._matrix.kernel, with_nugget(given), []
+        sparsity = wrapper._sparsity
+        if self._cache.is_fine and isinstance(sparsity, Neighbors):
+            sparsity = Neighbors(2 * sparsity.count)
+
+        def make() -> Arrangement:
+            # Repeats that `forward` gave a diagonal have latent values of their own.
+            return arrange(problem, sparsity, wrapper._rank, merges=not given.noise.any(), is_reported=False)
+
+        def terms(plan: Callable[[], Arrangement]) -> tuple[Tensor, Tensor]:
+            """The evidence as a Gaussian's quadratic form and log-determinant, to compare plans by."""
+            prior = SparsePrior(problem, plan(), self._cache.fills[member])
+            sweep = propagate(prior, mean, self._density, rows, sites)
+            report_screening(problem, plan(), sweep)
+            runs.append((sweep, sweep.evidence()))
+            return mean.new_zeros(1), -2 * runs[-1][1]
+
+        self._cache.plans.density(problem, make, terms)
+        return runs[-1]
+
+    def _sparse_problem(self, member: Member) -> Problem | None:
+        """The observed rows, with any diagonal that `forward` added. None where dense algebra is to serve."""
+        matrix, size = self._matrix, len(self._observed)
+        matrix = matrix.add_jitter(0.0) if isinstance(matrix, KernelMatrix) else matrix
+        if not isinstance(matrix, NoisyKernelMatrix) or size <= settings.max_cholesky_size.value():
+            return None
+        if not isinstance(matrix.kernel, VecchiaKernel) or matrix.noise.shape[-1] > 1:
+            return None
+        problem = matrix.problem(member)
+        return (
+            problem if size == matrix.shape[-1] else replace(problem, observed=self._observed.cpu().numpy())
+        )
+
+    def _dense_prior(self, member: Member) -> DensePrior:
         size = len(self._observed)
+        if isinstance(self._matrix, WrappedMatrix) and is_large(size):
+            warn(
+                f"Expectation propagation on these {size:,} rows is dense, in cubic time. For near-linear "
+                "time put VecchiaKernel around the whole kernel, and let `forward` only scale it or add a "
+                "diagonal.",
+                PerformanceWarning,
+            )
         require_memory(
             _DENSE_COPIES * 8 * size**2,
             f"Dense expectation propagation on {size:,} rows",
             "Wrap the whole kernel in VecchiaKernel.",
         )
-        covariance = pick(self._matrix.to_dense(), member, 2)
+        covariance = pick(operand_of(self._matrix).to_dense(), member, 2)
         if size < len(covariance):
             covariance = covariance[self._observed][:, self._observed]
-        sweep = propagate(DensePrior(covariance), mean, self._density, rows, sites)
-        return sweep, sweep.evidence()
+        return DensePrior(covariance)
 
     def approximation(self) -> Approximation:
         """Only the pseudo-data have a graph."""

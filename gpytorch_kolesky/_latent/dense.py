@@ -22,6 +22,7 @@ class Prior(Protocol):
     """N(0, K) on n rows, in float64."""
 
     tensors: tuple[Tensor, ...]  # all that K depends on, with their graph
+    variances: Tensor  # K's diagonal, without a graph
     tolerance: float  # in posterior deviations: sweeps that move less have settled
 
     def given(self, precisions: Tensor, shifts: Tensor) -> Marginals: ...
@@ -47,6 +48,7 @@ class DensePrior:
 
     def __init__(self, covariance: Tensor) -> None:
         self.tensors = (covariance.double(),)
+        self.variances = self.tensors[0].detach().diagonal()
 
     @torch.no_grad()
     def given(self, precisions: Tensor, shifts: Tensor) -> Marginals:

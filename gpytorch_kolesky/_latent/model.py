@@ -13,8 +13,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._gradients import refuse_transforms
-from .._regression.neighbours.plans import PlanCache
-from .approximation import Approximation, FixedPoints
+from .approximation import Approximation, Cache, FixedPoints
 from .density import LogDensity
 from .prediction import strategy_for
 
@@ -49,7 +48,7 @@ class LatentGP(ExactGP):
         self.likelihood = likelihood
         self._sites: Tensor | None = None  # of the last step, from which the next starts
         self._arguments: tuple[tuple[Any, ...], dict[str, Any]] = (), {}  # the likelihood's, at that step
-        self._plans = PlanCache()
+        self._cache = Cache()
         self._predicts_for: list[Any] = []
 
     @property
@@ -57,11 +56,11 @@ class LatentGP(ExactGP):
         return isinstance(self.likelihood, _GaussianLikelihoodBase)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in super().__getstate__().items() if name != "_plans"}
+        state = {name: value for name, value in super().__getstate__().items() if name != "_cache"}
         return state if self._is_gaussian else {**state, "prediction_strategy": None, "_predicts_for": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "_plans": PlanCache()})
+        super().__setstate__({**state, "_cache": Cache()})
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
         """Replace the training data, as in an `ExactGP`. The next step starts its sites afresh."""
@@ -97,7 +96,7 @@ class LatentGP(ExactGP):
             if keeps_graph or self.prediction_strategy is None or not _are_equal(state, self._predicts_for):
                 # From no sites and a new plan, so that a prediction does not depend on the training's path.
                 found = FixedPoints(
-                    prior, self.likelihood, self.train_targets, self._arguments, None, PlanCache()
+                    prior, self.likelihood, self.train_targets, self._arguments, None, Cache()
                 )
                 self.prediction_strategy = strategy_for(self.train_inputs, prior, *found.approximation()[:2])
                 self._predicts_for = [] if keeps_graph else [each.detach().clone() for each in state]
@@ -117,15 +116,17 @@ class LatentGP(ExactGP):
     ) -> FixedPoints:
         """One step's EP, warm from the last."""
         refuse_transforms()
-        found = FixedPoints(prior, likelihood, targets, arguments, self._sites, self._plans)
+        found = FixedPoints(prior, likelihood, targets, arguments, self._sites, self._cache)
         self._sites, self._arguments = found.sites, arguments
         return found
 
     @torch.no_grad()
     def _approximation(self, **kwargs: Any) -> Approximation:
-        """The sites, marginals and cavities at the present parameters. `kwargs` go to `forward`."""
-        prior = self._get_train_prior_distribution(self.train_inputs, **kwargs)
-        return self._propagate(prior, self.likelihood, self.train_targets, self._arguments).approximation()
+        """The sites, marginals and cavities, more finely than a step has them. `kwargs` go to `forward`."""
+        prior, cache = self._get_train_prior_distribution(self.train_inputs, **kwargs), Cache(is_fine=True)
+        return FixedPoints(
+            prior, self.likelihood, self.train_targets, self._arguments, self._sites, cache
+        ).approximation()
 
 
 def _appended(old: Tensor, new: Tensor, event_dims: int) -> Tensor:

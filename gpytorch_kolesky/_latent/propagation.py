@@ -23,11 +23,14 @@ from .density import LogDensity
 from .tilted import Tilted
 
 MOST_SWEEPS = 200
-_DAMPING, _LEAST_DAMPING = 0.8, 0.1
+_DAMPING, _LEAST_DAMPING, _CUTBACK = 0.8, 0.05, 0.7
+_LEAST_SHARE = 1e-2  # of a marginal's precision; a site that was cut has none, and still moves the mean
+_WORST_OVER_TYPICAL = 10  # how much more than the tolerance one row may move
+_WORTH_A_WARNING = 1e-3  # deviations
 _MEMORY = 5  # sweeps that Anderson's extrapolation combines
 # Settled sweeps also move by less than this share of the first one's move, so that the small steps of a line
 # search or a finite difference are resolved; but a move below the quadrature's noise is always enough.
-_REDUCTION, _NOISE = 1e-2, 1e-6
+_REDUCTION, _NOISE = 0.03, 1e-6
 _ROUNDING = 1e-13  # the least share of a marginal's precision that can be told from its site's
 _STEP = 1e-5  # of finite differences, in posterior deviations
 _ADJOINT_TOLERANCE = 1e-3
@@ -59,6 +62,11 @@ class _Anderson:
         return result
 
 
+def _positive(variances: Tensor) -> Tensor:
+    """A row of no variance, such as a linear kernel's at the origin, is as good as one of very little."""
+    return torch.where(variances > 0, variances, _ROUNDING * variances.mean() + 1e-100)
+
+
 def _cavities(sites: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of each marginal without its own site."""
     cavity_variance = variance / (1 - sites[0] * variance).clamp_min(_ROUNDING)
@@ -88,18 +96,13 @@ class Sweep:
         cls, prior: Prior, prior_mean: Tensor, density: LogDensity, rows: Tensor, sites: Tensor
     ) -> "Sweep":
         marginals = prior.given(*sites)
-        # A row of no variance, such as a linear kernel's at the origin, is as good as one of very little.
-        variance = marginals.variance.clamp_min(_ROUNDING * marginals.variance.mean())
-        marginals = marginals._replace(variance=variance)
+        marginals = marginals._replace(variance=(variance := _positive(marginals.variance)))
         cavities = _cavities(sites, marginals.mean, variance)
-        if not all(each.isfinite().all() for each in (*cavities, prior_mean, *density.parameters)):
-            raise NotFiniteError(
-                "The latent GP's mean or variance is not finite. Check the parameters for NaN."
-            )
         guess = prior_mean + marginals.mean, variance
         tilted = Tilted(density, rows, prior_mean + cavities[0], cavities[1], guess)
         return cls(prior, prior_mean, sites, marginals, cavities, tilted)
 
+    @torch.no_grad()
     def residual(self) -> Tensor:
         moments = self.tilted.moments
         return _matching(self.cavities, moments.mean - self.prior_mean, moments.variance) - self.sites
@@ -109,11 +112,18 @@ class Sweep:
         mean, variance = self.marginals[:2]
         return torch.cat([change[0] * variance / 2, (change[1] - mean * change[0]) * variance.sqrt()])
 
-    def distance_to(self, other: "Sweep") -> float:
-        """The largest move of a marginal's mean or deviation, in deviations."""
-        deviation = self.marginals.variance.sqrt()
-        moves = other.marginals.mean - self.marginals.mean, other.marginals.variance.sqrt() - deviation
-        return max(float((move / deviation).abs().max()) for move in moves)
+    def scaled_jointly(self, residual: Tensor) -> Callable[[Tensor], Tensor]:
+        """As `scaled`, but where a site is one k-th of the precision, about k like it move together."""
+        shares = (self.sites[0] + residual[0].clamp_min(0.0)) * self.marginals.variance
+        weights = shares.clamp(_LEAST_SHARE, 1.0).rsqrt().repeat(2)
+        return lambda change: weights * self.scaled(change)
+
+    def distance_to(self, mean: Tensor, variance: Tensor) -> float:
+        """How far these marginals' means or deviations are from ours, in deviations."""
+        own = self.marginals
+        return max(
+            _size((mean - own.mean) / own.variance.sqrt()), _size((variance / own.variance).sqrt() - 1)
+        )
 
     def _attached(self, sites: Tensor, *, to_model: bool = True) -> tuple[Tensor, Tensor]:
         """The evidence and the renewed sites, as functions of these same sites and of the model."""
@@ -154,30 +164,52 @@ def _log_site_normalizers(sites: Tensor, mean: Tensor, variance: Tensor, cavitie
 
 def propagate(prior: Prior, prior_mean: Tensor, density: LogDensity, rows: Tensor, sites: Tensor) -> Sweep:
     """Sweep from these sites until the marginals stand still, or warn."""
-    sweep, anderson = Sweep.at(prior, prior_mean, density, rows, sites), _Anderson()
-    tolerance, moved, before = prior.tolerance, 0.0, torch.inf
-    for count in range(MOST_SWEEPS):
-        with torch.no_grad():
-            residual = sweep.residual()
-        scaled = sweep.scaled(residual)
-        error, size = max(float(scaled.abs().max()), moved), float(scaled.norm())
+    if not all(each.isfinite().all() for each in (prior_mean, prior.variances, *density.parameters)):
+        raise NotFiniteError(
+            "The model's mean, kernel or likelihood is not finite. Check the parameters for NaN."
+        )
+    if not sites.any():  # then the cavities are the prior's own marginals
+        mean, variance = prior_mean.detach(), _positive(prior.variances)
+        moments = Tilted(density, rows, mean, variance, (mean, variance)).moments
+        sites = _DAMPING * _matching(
+            (torch.zeros_like(mean), variance), moments.mean - mean, moments.variance
+        )
+    sweep = Sweep.at(prior, prior_mean, density, rows, sites)
+    anderson, tolerance, reach, moved, last = _Anderson(), prior.tolerance, 1.0, 0.0, None
+    for count in range(MOST_SWEEPS + 1):
+        residual = sweep.residual()
+        error = max(_size(sweep.scaled(residual)), moved)
         if count == 1:
             tolerance = min(tolerance, max(_REDUCTION * moved, _NOISE))
-        if count and error <= tolerance:
-            return sweep
-        if size > before:
+        if count == MOST_SWEEPS or (count and error <= tolerance):
+            break
+        scaled = sweep.scaled_jointly(residual)
+        # Extrapolation is trusted within a `reach` that shrinks, as the damping does, when a sweep fails.
+        if last is not None and scaled(residual).norm() > scaled(last).norm():
+            anderson.damping, reach = max(_CUTBACK * anderson.damping, _LEAST_DAMPING), _CUTBACK * reach
+        else:
+            anderson.damping = min(anderson.damping / _CUTBACK**0.5, _DAMPING)
+        if moved > reach:
             anderson.forget()
-        if error > 1:
-            anderson.forget()
-        before = size
-        sites = anderson.step(sweep.sites, residual, sweep.scaled)
-        cut = sites[0].clamp_max(0.0)
-        sites -= torch.stack([cut, cut * sweep.marginals.mean])
-        previous, sweep = sweep, Sweep.at(prior, prior_mean, density, rows, sites)
-        moved = sweep.distance_to(previous)
-    if error > prior.tolerance:
-        warn(f"Expectation propagation did not settle in {MOST_SWEEPS} sweeps: {error:.1g}")
+        sites, last = anderson.step(sweep.sites, residual, scaled), residual
+        cut, before = sites[0].clamp_max(0.0), sweep.marginals[:2]
+        sites -= torch.stack([cut, cut * before[0]])
+        del sweep, scaled  # it holds a gradient as large as the factor
+        sweep = Sweep.at(prior, prior_mean, density, rows, sites)
+        moved = sweep.distance_to(*before)
+    if error > max(prior.tolerance, _WORTH_A_WARNING):
+        warn(
+            f"Expectation propagation did not settle in {MOST_SWEEPS} sweeps: the posterior still moves by "
+            f"{error:.1g} of its deviations, and the loss and predictions are as uncertain. It may have "
+            "several modes, as under a heavy-tailed likelihood with too little noise. Start with more noise, "
+            "and with a mean and an outputscale that suit the targets."
+        )
     return sweep
+
+
+def _size(moves: Tensor) -> float:
+    """Their root mean square, or a share of the largest if that is more."""
+    return max(float(moves.square().mean().sqrt()), float(moves.abs().max()) / _WORST_OVER_TYPICAL)
 
 
 class _Given(torch.autograd.Function):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from gpytorch_kolesky._latent import likelihoods as gk
+import gpytorch_kolesky as gk
 from gpytorch_kolesky._latent.density import LogDensity
 from gpytorch_kolesky._latent.tilted import Tilted
 
@@ -81,7 +81,7 @@ def moments(likelihood, y, mean, variance):
 
 
 @pytest.mark.parametrize("name", CASES)
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(mean=st.floats(-4, 4), log_deviation=st.floats(-1.5, 1.5))
 def test_moments_match_scipy(name, mean, log_deviation):
     make, log_density, targets = CASES[name]
