@@ -11,10 +11,14 @@ from . import nugget
 from .batched import columns as columns_torch
 from .covariance import Covariance, RadialCovariance
 from .loops import columns as columns_compiled
+from .loops.interleaved import columns as columns_interleaved
 
 
-def _path(covariance: Covariance) -> Any:
-    return columns_compiled if isinstance(covariance, RadialCovariance) else columns_torch
+def _path(covariance: Covariance, pattern: Pattern, rank: int) -> Any:
+    """The fastest module, with `columns` and `columns_grad`, that serves this factor."""
+    if not isinstance(covariance, RadialCovariance):
+        return columns_torch
+    return columns_interleaved if columns_interleaved.serves(covariance, pattern, rank) else columns_compiled
 
 
 class _Columns(torch.autograd.Function):
@@ -22,9 +26,8 @@ class _Columns(torch.autograd.Function):
     def forward(
         ctx: Any, covariance: Covariance, pattern: Pattern, noise: Tensor, low_rank: Tensor, *tensors: Tensor
     ) -> Tensor:
-        values, ctx.nuggets = _path(covariance).columns(
-            covariance.with_tensors(*tensors), noise, low_rank, pattern
-        )
+        ctx.path = _path(covariance, pattern, low_rank.shape[1])
+        values, ctx.nuggets = ctx.path.columns(covariance.with_tensors(*tensors), noise, low_rank, pattern)
         nugget.report(ctx.nuggets)
         ctx.covariance, ctx.pattern = covariance, pattern
         ctx.save_for_backward(values, noise, low_rank, *tensors)
@@ -35,9 +38,7 @@ class _Columns(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         values, noise, low_rank, *tensors = ctx.saved_tensors
         covariance = ctx.covariance.with_tensors(*tensors)
-        gradients = _path(covariance).columns_grad(
-            covariance, noise, low_rank, ctx.pattern, ctx.nuggets, values, grad
-        )
+        gradients = ctx.path.columns_grad(covariance, noise, low_rank, ctx.pattern, ctx.nuggets, values, grad)
         return None, None, *gradients
 
 

@@ -13,6 +13,7 @@ from .columns import kl_columns, require_rows
 from .covariance import Covariance, RadialCovariance
 from .loops import likelihood as likelihood_compiled
 from .loops.block import Matrix
+from .loops.interleaved.columns import serves
 from .loops.program import Program
 from .loops.sweeps import TRANSPOSED_PRODUCT
 from .sparse_cholesky import Columns
@@ -50,7 +51,12 @@ def likelihood_terms(
     covariance: Covariance, pattern: Pattern, noise: Tensor, vectors: Tensor
 ) -> tuple[Tensor, Tensor]:
     """yᵀUUᵀy for each of the vectors, (slots, k), and −log det UUᵀ, from the pattern's columns alone."""
-    if isinstance(covariance, RadialCovariance) and vectors.shape[1] == 1:
+    # Interleaved blocks are factored twice in less time than single ones are once.
+    if (
+        isinstance(covariance, RadialCovariance)
+        and vectors.shape[1] == 1
+        and not serves(covariance, pattern, 0)
+    ):
         require_rows(covariance, pattern, noise, vectors)
         parts = covariance.features, noise, vectors[:, 0]
         for_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in parts)

@@ -18,7 +18,7 @@ from .terms.partials import add_partials, extend_basis, pull_back_partials
 from .terms.profile import evaluate_profile, pull_back_profile
 from .terms.slopes import add_slopes, evaluate_responses, pull_back_slopes
 from .terms.values import add_dot, add_values, pull_back_dot, pull_back_values
-from .terms.work import STRIP, Row, Work, feature_of, new_work
+from .terms.work import STRIP, Row, Work, feature_of, new_work, plan_of
 
 __all__ = ["Work", "fill_block", "gather_panel", "new_work", "pull_back_block", "scatter_panel"]
 
@@ -36,6 +36,7 @@ class _Strip(NamedTuple):
 
 @inner
 def gather_panel(features: ndarray, rows: ndarray, size: int, panel: ndarray) -> None:
+    """panel[:, j] = features[rows[j]] for j < size, and zeros up to a whole group of lanes."""
     for feature in range(features.shape[1]):
         store(panel, feature, padded(size) - LANES, spread(0.0))
     for j in range(size):
@@ -45,6 +46,7 @@ def gather_panel(features: ndarray, rows: ndarray, size: int, panel: ndarray) ->
 
 @inner
 def scatter_panel(panel: ndarray, rows: ndarray, size: int, features: ndarray) -> None:
+    """features[rows[j]] += panel[:, j] for j < size."""
     for j in range(size):
         for feature in range(features.shape[1]):
             features[rows[j], feature] += entry(panel, feature, j)
@@ -104,12 +106,6 @@ def pull_back_block(
 
 
 @inner
-def _plan_of(program: Program, number: int) -> TermPlan:
-    at = program.terms[number]
-    return TermPlan(at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10])
-
-
-@inner
 def _row_of(strip: _Strip, i: int) -> Row:
     return Row(strip.features, strip.rows[i], group_of(i) if strip.upper else 0, strip.size)
 
@@ -126,7 +122,7 @@ def _is_new_point(term: TermPlan, row: Row, evaluated: int) -> bool:
 
 @inner
 def _has_weight(term: TermPlan, row: Row) -> bool:
-    """A term has none in a row that differentiates along an axis that it lacks."""
+    """Whether the term has a weight in this row: a derivative along an axis that it lacks has none."""
     feature = term.weights
     while feature < term.end and feature_of(row, feature) == 0.0:
         feature += 1
@@ -137,7 +133,7 @@ def _has_weight(term: TermPlan, row: Row) -> bool:
 def _evaluate_basis(
     program: Program, number: int, term: TermPlan, row: Row, for_gradient: bool, work: Work
 ) -> None:
-    """All that a radial term's rows at one point have in common."""
+    """Fill a radial term's basis between one point and the panel's. It serves all rows at that point."""
     evaluate_profile(program, number, term, row, for_gradient, work)
     if term.kind == SLOPES:
         evaluate_responses(program, term, row, work)
@@ -151,7 +147,7 @@ def _add_terms(program: Program, first: int, last: int, strip: _Strip, work: Wor
     if last > first + 1:
         clear(out, (last - first) * STRIP, strip.size, _row_of(strip, strip.top).start)
     for number in range(first, last):
-        term, evaluated = _plan_of(program, number), -1
+        term, evaluated = plan_of(program, number), -1
         for i in range(strip.top, strip.bottom):
             row, target = _row_of(strip, i), (number - first) * STRIP + i - strip.top
             if not _has_weight(term, row):
@@ -202,7 +198,7 @@ def _pull_back_term(
     features_grad: ndarray,
 ) -> None:
     """From the gradient by the term's strip, which starts at that row of `grads`."""
-    term, evaluated = _plan_of(program, number), -1
+    term, evaluated = plan_of(program, number), -1
     for i in range(strip.top, strip.bottom):
         row, source = _row_of(strip, i), first_row + i - strip.top
         if term.kind == DOT:

@@ -40,11 +40,15 @@ class TermPlan(NamedTuple):
     last_step: int = 0
 
 
-POINT, WEIGHTS, END = range(3)
+POINT, WEIGHTS, END, KIND = range(4)  # columns of `Program.terms`
 
 
 class Program(NamedTuple):
-    """A radial term's *basis* holds g, g′, … and then products of those with coordinates of r."""
+    """The tables from which the compiled loops evaluate a covariance, a sum of products of terms.
+
+    A radial term's *basis* holds its profile's derivatives g, g′, … and then products of those with
+    coordinates of the difference r of two points. An entry is a weighted sum of basis functions.
+    """
 
     terms: ndarray  # (term, the fields of `TermPlan`)
     product_start: ndarray  # the first term of each product, and the number of terms
@@ -124,6 +128,7 @@ class _Lists:
 
 @functools.lru_cache(maxsize=64)
 def program_for(terms: tuple[Term, ...], zeros_are_fixed: bool) -> Program:
+    """The tables for these terms. `zeros_are_fixed` spares the gradient by weights that are zero."""
     lists = _Lists()
     for term in terms:
         if isinstance(term, DotTerm):

@@ -14,7 +14,10 @@ from .work import Row, Work, dot, feature_of
 def evaluate_profile(
     program: Program, number: int, term: TermPlan, row: Row, for_gradient: bool, work: Work
 ) -> None:
-    """Fills `differences`, and the basis with g, g′, …; for a gradient, `by_shape` too."""
+    """The profile's derivatives g, g′, … between the row's point and the panel's, into `work.basis`.
+
+    It also fills `work.differences`; and for a gradient one more derivative, and `work.by_shape`.
+    """
     for j in range(row.start, row.stop, LANES):
         squared = spread(SOFTENING)
         for axis in range(term.weights - term.point):
@@ -22,6 +25,14 @@ def evaluate_profile(
             store(work.differences, axis, j, difference)
             squared += difference * difference
         store(work.argument, 0, j, 0.5 * squared if term.rough_from == GAUSSIAN else sqrt(squared))
+    evaluate_at_argument(program, number, term, row, for_gradient, work)
+
+
+@inner
+def evaluate_at_argument(
+    program: Program, number: int, term: TermPlan, row: Row, for_gradient: bool, work: Work
+) -> None:
+    """g, g′, … into `work.basis`, from `work.argument[0]`: s if `rough_from` is GAUSSIAN, and else |r|."""
     if term.family == CLOSED_FORM:
         _closed_form(program, number, term, row, term.orders + for_gradient, work)
     elif term.family == RATIONAL:
@@ -32,7 +43,7 @@ def evaluate_profile(
 
 @inner
 def _closed_form(program: Program, number: int, term: TermPlan, row: Row, orders: int, work: Work) -> None:
-    """Polynomials times one exponential."""
+    """The half-integer Matérn and the RBF profiles: each derivative is a polynomial times an exponential."""
     # Short passes, so that the processor overlaps the slow square roots and exponentials of several groups.
     for j in range(row.start, row.stop, LANES):
         store(work.argument, 1, j, decay(load(work.argument, 0, j)))

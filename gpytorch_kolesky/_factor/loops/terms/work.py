@@ -7,13 +7,13 @@ from numpy import ndarray
 
 from ...._compiled.jit import inner
 from ...._compiled.lanes import LANES, add_to, entry, load, scratch, spread, total
-from ..program import POINT, WEIGHTS, Program
+from ..program import POINT, WEIGHTS, Program, TermPlan
 
 STRIP = 16  # rows of a block for which a product keeps each of its terms
 
 
 class Work(NamedTuple):
-    """Each array has a column for each of the panel's."""
+    """One thread's scratch for evaluating terms. Each array has a column for each of the panel's."""
 
     argument: ndarray  # of the profile, and one function of it
     panel: ndarray  # a row for each feature
@@ -41,6 +41,13 @@ def new_work(program: Program, features: int, columns: int) -> Work:
     values = features, dim, program.basis_size
     rows = (2, *values, program.degrees.shape[1], STRIP * (longest + 1) * (longest > 1), *values)
     return Work(*(scratch(count, columns) for count in rows))
+
+
+@inner
+def plan_of(program: Program, number: int) -> TermPlan:
+    """Row `number` of `program.terms`, with its columns by name."""
+    at = program.terms[number]
+    return TermPlan(at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10])
 
 
 @inner
