@@ -5,6 +5,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import torch
+import torch.distributed as dist
 
 import gpytorch_kolesky as gk
 from gpytorch_kolesky._kernels.layout import layout_of
@@ -46,7 +48,7 @@ def _data(n):
     return x, wave(x) + 0.3 * torch.randn(n, generator=torch.Generator().manual_seed(1))
 
 
-def _vecchia_model(n, gradients=False):
+def _vecchia_model(n, gradients=False, **options):
     x, y = _data(n)
     if gradients:
         return gradient_model(
@@ -55,7 +57,7 @@ def _vecchia_model(n, gradients=False):
             gk.VecchiaKernel(gk.GradKernel(scaled(2.5, 0.1))),
             0.1,
         )
-    return Model(x, y, gk.VecchiaKernel(scaled(1.5, 0.1)), 0.1)
+    return Model(x, y, gk.VecchiaKernel(scaled(1.5, 0.1), **options), 0.1)
 
 
 def vecchia(n, gradients=False):
@@ -64,6 +66,32 @@ def vecchia(n, gradients=False):
     model = _vecchia_model(n, gradients)
     loss = model.loss().item()
     return {"seconds": timed(model.gradient)[0], "first": first, "loss": loss}
+
+
+def _steps_of_a_rank(rank, n, folder):
+    """Writes the CPU times of the second to the sixth step, alone and as one of two ranks, taken in turns."""
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", world_size=2, rank=rank)
+    models, times = [_vecchia_model(n, process_group=group) for group in (None, dist.group.WORLD)], []
+    for _ in range(6):
+        for model in models:
+            dist.barrier()
+            start = time.process_time()
+            model.gradient()
+            times.append(time.process_time() - start)
+    np.save(f"{folder}/{rank}.npy", np.reshape(times, (-1, 2))[1:])
+    dist.destroy_process_group()
+
+
+def two_ranks(n):
+    """Two processes on this machine's loopback interface."""
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(_steps_of_a_rank, (n, folder), nprocs=2)
+        times = np.stack([np.load(f"{folder}/{rank}.npy") for rank in range(2)])
+    alone, shared = np.median(times, 1).mean(0)
+    return {"seconds": shared, "alone": alone, "second": times[:, 0, 1].sum() / times[:, 0, 0].sum()}
 
 
 def _gpboost_model(x):

@@ -81,6 +81,14 @@ def vecchia():
     plt.savefig(OUTPUT / "vecchia.png")
 
 
+def ranks():
+    times = measure("two_ranks", n=10**5)
+    name = (
+        f"Vecchia, 10⁵: CPU time of a step on each of two ranks (ratio {times['second']:.2f} in the second)"
+    )
+    yield row(name, {"seconds": times["seconds"]}, "one process", {"seconds": times["alone"]})
+
+
 def exact():
     ours, stock = (measure("exact_step", wrapped=wrapped) for wrapped in (True, False))
     yield row("Exact GP, 6,000 points: a step and 200 predictions", ours, "stock GPyTorch", stock)
@@ -129,7 +137,7 @@ def beyond():
 
 if __name__ == "__main__":
     OUTPUT.mkdir(exist_ok=True)
-    groups = {group.__name__: group for group in (elliptic, vecchia, exact, factor, start, beyond)}
+    groups = {group.__name__: group for group in (elliptic, vecchia, ranks, exact, factor, start, beyond)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("group", nargs="*", help=f"any of {', '.join(groups)}; all by default")
     chosen = parser.parse_args().group or list(groups)

@@ -43,13 +43,11 @@ _IN_VARIATIONAL_MODEL = "cannot speed up a variational model"
 
 
 class _Wrapper(StandIn):
-    def __init__(
-        self, kernel: Kernel, sparsity: Sparsity | None, rank: int | None, process_group: Any = None
-    ) -> None:
+    def __init__(self, kernel: Kernel, sparsity: Sparsity | None, rank: int | None, ranks: Ranks) -> None:
         require_kernel(kernel)
         rank = None if rank is None else as_count(rank, "rank", least=0)
         is_default = sparsity is None
-        sparsity, ranks = as_sparsity(sparsity, Neighbors()), Ranks(process_group)
+        sparsity = as_sparsity(sparsity, Neighbors())
         if any(isinstance(module, _Wrapper) for module in kernel.modules()):
             raise ValueError("This kernel is already wrapped. Use one wrapper, around the whole kernel.")
         super().__init__(kernel)
@@ -57,7 +55,7 @@ class _Wrapper(StandIn):
         self._forget()
 
     def _forget(self) -> None:
-        self._plans = PlanCache()
+        self._plans = PlanCache(self._ranks)
         self._said: set[str] = set()
         meet_botorch()
 
@@ -116,6 +114,12 @@ class _Wrapper(StandIn):
                 _IN_VARIATIONAL_MODEL,
                 "For labels, counts and other likelihoods at scale, derive the model from "
                 "gpytorch_kolesky.LatentGP, which needs no inducing points; or leave the wrapper out.",
+            )
+        if self._ranks.has_missed_the_group():
+            self._warn_slow(
+                "was made before init_process_group, when torch.distributed.group.WORLD is still None, so it "
+                "has no process_group and every rank does all the work",
+                "Make it after init_process_group, with or without a group.",
             )
         by_axis = params.pop("last_dim_is_batch", False)
         stock = functools.partial(LazyEvaluatedKernelTensor, x1, x2, kernel, by_axis, **params)
@@ -214,7 +218,7 @@ class PreconditionedKernel(_Wrapper):
     """
 
     def __init__(self, kernel: Kernel, *, sparsity: Sparsity | None = None, rank: int | None = None) -> None:
-        super().__init__(kernel, sparsity, rank)
+        super().__init__(kernel, sparsity, rank, Ranks())
 
     def _plan(self, problem: Problem) -> Arrangement:
         rank = options.exact_options(len(problem.rows), self._rank).rank or 0
@@ -249,6 +253,7 @@ class VecchiaKernel(_Wrapper):
             points the full pattern, which is then cheaper.
         rank: of L. The default chooses it from the problem, and is 0 where it does not pay.
         process_group: a `torch.distributed` group whose ranks, each with the same data, share the work.
+            Call `init_process_group` first: until then `torch.distributed.group.WORLD` is None.
     """
 
     def __init__(
@@ -259,7 +264,7 @@ class VecchiaKernel(_Wrapper):
         rank: int | None = None,
         process_group: Any = None,
     ) -> None:
-        super().__init__(kernel, sparsity, rank, process_group)
+        super().__init__(kernel, sparsity, rank, Ranks.of(process_group))
 
     def _plan(self, problem: Problem) -> Arrangement:
         return arrange(problem, None if self._is_default else self._sparsity, self._rank)

@@ -18,13 +18,24 @@ class Ranks:
     """The processes of a group. With no group there is one, and every method does next to nothing."""
 
     def __init__(self, group: Any = None) -> None:
+        self.group, self._is_early = group, False
+        self.count, self.own = (1, 0) if group is None else (group.size(), group.rank())
+
+    @classmethod
+    def of(cls, group: Any) -> "Ranks":
+        """From a user's `process_group`."""
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(
                 "process_group must be a torch.distributed group that this rank belongs to, but got "
                 f"{group!r}. Call init_process_group first, then pass torch.distributed.group.WORLD."
             )
-        self.group = group
-        self.count, self.own = (1, 0) if group is None else (group.size(), group.rank())
+        ranks = cls(group)
+        ranks._is_early = group is None and dist.is_available() and not dist.is_initialized()
+        return ranks
+
+    def has_missed_the_group(self) -> bool:
+        """Whether the user's None may have been `dist.group.WORLD`, read before there were several ranks."""
+        return self._is_early and dist.is_initialized() and dist.get_world_size() > 1
 
     def __deepcopy__(self, memo: dict) -> "Ranks":
         return self
@@ -34,7 +45,7 @@ class Ranks:
 
     def span(self, costs: np.ndarray) -> tuple[int, int]:
         """This rank's range of items, where costs[i] is the cost of the items before item i."""
-        start, stop = np.searchsorted(costs, costs[-1] * np.array([self.own, self.own + 1]) / self.count)
+        start, stop = np.searchsorted(costs, costs[-1] * np.array([self.own, self.own + 1]) // self.count)
         return int(start), int(stop)
 
     def agree(self, device: torch.device, *numbers: float) -> bool:

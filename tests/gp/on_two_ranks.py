@@ -9,6 +9,7 @@ import gpytorch
 import pytest
 import torch
 import torch.distributed as dist
+from linear_operator.utils.warnings import PerformanceWarning
 
 import gpytorch_kolesky as gk
 from benchmarks.common import predict, regression, scaled
@@ -19,6 +20,7 @@ def work(rank, store):
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
+    early = gk.VecchiaKernel(scaled(), process_group=dist.group.WORLD)
     dist.init_process_group(
         "gloo", f"file://{store}", datetime.timedelta(seconds=60), world_size=2, rank=rank
     )
@@ -48,6 +50,22 @@ def work(rank, store):
     )
     torch.testing.assert_close(*((each.loss(), each.gradient()) for each in low_rank), rtol=1e-9, atol=1e-9)
     print("agreed", flush=True)
+
+    with pytest.warns(PerformanceWarning, match="before init_process_group"):
+        early(x)
+    # After a step only one rank restores its checkpoint, which drops its plan and its cached posterior.
+    for model in (alone, shared):
+        model.covar_module.base_kernel.lengthscale = torch.tensor([0.2, 0.45])
+    predict(shared, x)
+    for model in (alone, shared)[: 2 - rank]:
+        model.load_state_dict(model.state_dict())
+    torch.testing.assert_close(predict(shared, x), predict(alone, x), rtol=1e-10, atol=1e-10)
+    torch.testing.assert_close(results(shared), results(alone), rtol=1e-10, atol=1e-10)
+    unlike = reference.wrapped(
+        gk.VecchiaKernel, sparsity=gk.Neighbors(20 + rank), process_group=dist.group.WORLD
+    )
+    with pytest.raises(ValueError, match="different plans"):
+        unlike.loss()
 
     shared.set_train_data(targets=reference.train_targets + 1e-6 * rank)
     with pytest.raises(ValueError, match="different data"):

@@ -1,12 +1,15 @@
 """What is fixed between training steps: which rows repeat, the plan, and the low-rank part's pivots."""
 
+import functools
 import math
+import zlib
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from numpy import ndarray
 
+from ..._compiled.threads import offsets
 from ..._errors import warn
 from ..._factor.remainder import LowRank, draw_pivots, require_room_for_rank
 from ..._sparsity.options import Neighbors, Radius, Sparsity
@@ -37,13 +40,30 @@ class Arrangement:
     is_reported: bool = False
     error: float = 0.0  # when it was made
     signature: list[ndarray] | None = None  # at the last check
-    _parts: dict[tuple[int, int], Pattern] = field(default_factory=dict, init=False, repr=False)
+    _parts: dict[tuple[int, int], tuple[Pattern, ndarray]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
-    def columns(self, start: int, stop: int) -> Pattern:
-        """The pattern of the supernodes start:stop. Always the same object, so a device keeps its indices."""
+    def part(self, start: int, stop: int) -> tuple[Pattern, ndarray]:
+        """The supernodes start:stop as a pattern of just the rows that they read, and those rows."""
+        pattern, rows = self.plan.pattern, self.plan.rows
+        if stop - start == len(pattern.first) - 1:
+            return pattern, rows
         if (start, stop) not in self._parts:
-            self._parts[start, stop] = self.plan.pattern.part(start, stop)
+            pattern, is_read = pattern.part(start, stop), np.zeros(len(rows), bool)
+            is_read[pattern.parents] = is_read[pattern.first[0] : pattern.first[-1]] = True
+            places = offsets(is_read)
+            pattern = pattern._replace(
+                first=places[pattern.first], parents=places.astype(np.uint32)[pattern.parents]
+            )
+            self._parts[start, stop] = pattern, rows[is_read]
         return self._parts[start, stop]
+
+    @functools.cached_property
+    def checksum(self) -> int:
+        """Of the plan and the pivots, by which ranks compare theirs."""
+        arrays = *self.plan.pattern, self.plan.rows, self.pivots
+        return functools.reduce(lambda total, each: zlib.crc32(each.tobytes(), total), arrays, 0)
 
     def serves(self, problem: Problem) -> bool:
         """Whether it is about as good for these hyperparameters as for those that it was made for."""

@@ -8,6 +8,7 @@ long as a new one would only raise the loss by a trifle.
 
 import functools
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from ..._kernels.structure import Member
 from ..._sparsity.drift import STALE, Cloud
+from ..distributed import Ranks
 from ..problem import Problem
 from .arrangement import Arrangement
 
@@ -44,9 +46,13 @@ class _Entry:
 
 
 class PlanCache:
-    """At most two plans for each member of a batch. Never copied or saved: they can always be made again."""
+    """At most two plans for each member of a batch. Never copied or saved: they can always be made again.
 
-    def __init__(self) -> None:
+    Ranks keep a plan only if all would keep the same one. Otherwise all start afresh, from the same data.
+    """
+
+    def __init__(self, ranks: Ranks | None = None) -> None:
+        self._ranks = ranks or Ranks()
         self._entries: dict[Member, list[_Entry]] = {}  # the lowest loss first
 
     def get(self, problem: Problem, make: Callable[[], Arrangement]) -> Arrangement:
@@ -67,7 +73,12 @@ class PlanCache:
         entry, now = choose()
         entries, loss = self._entries[problem.key], _loss(result, problem)
         best = entries[0]
-        if entry is not best and 0 <= loss - best.lowest <= _TRIFLE and best.lowest_at.drift(now) <= STALE:
+        if (
+            entry is not best
+            and 0 <= loss - best.lowest <= _TRIFLE
+            and self._ranks.agree(problem.x.device, is_near := best.lowest_at.drift(now) <= STALE)
+            and is_near
+        ):
             entry, best.checked_at = best, now
             best.made.keep_for(problem)
             result = terms(lambda: best.made)
@@ -90,6 +101,10 @@ class PlanCache:
             ),
             None,
         )
+        if self._ranks.count > 1:
+            state = [(entry.made.checksum, entry.lowest, entry is chosen) for entry in entries]
+            if not self._ranks.agree(problem.x.device, zlib.crc32(repr(state).encode())):
+                entries, chosen = [], None
         if chosen is None:
             chosen = _Entry(make(), problem.observed, problem.x.requires_grad, now, now)
             entries = [*entries[:1], chosen]

@@ -22,6 +22,12 @@ class VecchiaSystem:
 
     def __init__(self, problem: Problem, arrangement: Arrangement, ranks: Ranks) -> None:
         self.problem, self._arrangement, self._ranks = problem, arrangement, ranks
+        if ranks.count > 1 and not ranks.agree(problem.x.device, arrangement.checksum):
+            raise ValueError(
+                "The ranks made different plans, so their shares would add up to no model's density. Give "
+                "each the same sparsity and rank and exactly the same hyperparameters, on like machines with "
+                "as many threads each."
+            )
 
     def quadratic_and_logdet(self, vectors: Tensor, logdet: bool) -> tuple[Tensor, Tensor]:
         """This rank's share of vᵀA⁻¹v for each column v, and of log det A."""
@@ -45,12 +51,12 @@ class VecchiaSystem:
         return white.T @ white + scatter.T @ scatter / count, share + data.within(vectors[:, :0])[1] / count
 
     def _in_slots(self, vectors: Tensor) -> tuple[Merged, Pattern, Covariance, Tensor, Tensor]:
-        """The distinct rows; this rank's columns; and the rows' covariance, noise and vectors, by slot."""
+        """The distinct rows; this rank's columns; and the covariance, noise and vectors that those read."""
         plan, data = self._arrangement.plan, Merged(self.problem, self._arrangement.repeats)
-        pattern = self._arrangement.columns(*self._ranks.span(plan.pattern.value_start))
-        index = index_on(plan.rows, vectors.device)
+        pattern, rows = self._arrangement.part(*self._ranks.span(plan.pattern.value_start))
+        index = index_on(rows, vectors.device)
         noise, means = (part.index_select(0, index) for part in (data.noise, data.means(vectors)))
-        return data, pattern, data.covariance.take(plan.rows), noise, means
+        return data, pattern, data.covariance.take(rows), noise, means
 
     def _with_low_rank(
         self, data: Merged, pattern: Pattern, covariance: Covariance, noise: Tensor, vectors: Tensor
