@@ -28,6 +28,7 @@ def as_real(values: Any, name: str) -> Tensor:
 
 
 def require_finite(values: Tensor, name: str) -> None:
+    """Raise `NotFiniteError`, with the first bad index, if the tensor holds NaN or an infinity."""
     if not values.numel() or math.isfinite(values.detach().abs().max()):
         return
     bad = (~torch.isfinite(values)).nonzero()
@@ -69,6 +70,7 @@ def as_number(value: Any, name: str, *, above: float | None = None, least: float
 
 
 def as_count(value: Any, name: str, *, least: int = 1) -> int:
+    """An integer of at least `least`. Booleans and floats are refused."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, but got {value!r}.")
     if int(value) < least:

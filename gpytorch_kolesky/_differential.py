@@ -16,6 +16,9 @@ class D:
     """A differential operator: `D()` is the value, `D(0)` is ∂₀ and `D(0, 1)` is ∂₀∂₁.
 
     Operators add, subtract, scale by numbers, and compose with `@`.
+
+    Args:
+        axes: the axes to differentiate along, counted from 0. One that is repeated gives a higher derivative.
     """
 
     __array_ufunc__ = None  # so that numpy's numbers leave `2.0 * D(0)` to us
@@ -73,7 +76,11 @@ class D:
 
 
 def laplacian(dim: int) -> D:
-    """Δ in `dim` dimensions."""
+    """The Laplacian Δ = ∂₀² + ∂₁² + …, as an operator.
+
+    Args:
+        dim: the number of axes that it sums over, from the first on.
+    """
     return combine(((axis, axis), 1.0) for axis in range(as_count(dim, "dim")))
 
 
@@ -94,10 +101,12 @@ def _rank(partial: Partial) -> tuple[int, Partial]:
 
 
 def terms_of(operator: D) -> Mapping[Partial, float]:
+    """The operator's partial derivatives, each with its coefficient."""
     return operator._terms
 
 
 def as_operators(operators: Iterable[D]) -> tuple[D, ...]:
+    """One operator or several, as a tuple that is not empty."""
     checked = (operators,) if isinstance(operators, D) else tuple(operators)
     if not checked:
         raise ValueError("operators is empty. Pass at least one, such as [D()].")
@@ -121,6 +130,7 @@ def expand(operators: Sequence[D]) -> tuple[tuple[Partial, ...], np.ndarray]:
 
 
 def require_axes(partials: Iterable[Partial], dim: int) -> None:
+    """Raise if a partial derivative is along an axis that points of this dimension lack."""
     highest = max((axis for partial in partials for axis in partial), default=0)
     if highest >= dim:
         raise ValueError(

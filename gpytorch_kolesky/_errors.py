@@ -32,11 +32,17 @@ class AccuracyWarning(UserWarning):
 
 
 class NotFiniteError(ValueError, NanError):
-    """Also the error that GPyTorch raises for NaN, from which BoTorch's line searches recover."""
+    """An input or a kernel's value is NaN or infinite.
+
+    It is also GPyTorch's `NanError`, from which BoTorch's line searches recover.
+    """
 
 
 class NotDefiniteError(ValueError, NotPSDError):
-    """Also the error that GPyTorch raises where there is no Cholesky factor, on which BoTorch retries."""
+    """A covariance matrix is not positive definite.
+
+    It is also GPyTorch's `NotPSDError`, on which BoTorch retries a fit.
+    """
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

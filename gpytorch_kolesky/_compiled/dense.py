@@ -13,6 +13,7 @@ from .lanes import LANES, add_to, entry, load, spread, store, total
 
 @inner
 def padded(size: int) -> int:
+    """The size, rounded up to whole groups of lanes."""
     return (size + LANES - 1) & -LANES
 
 
@@ -58,6 +59,7 @@ def _add_rows(out: ndarray, row: int, column: int, sign: float, rows: tuple) -> 
 
 @inner
 def clear(matrix: ndarray, rows: int, columns: int, start: int = 0) -> None:
+    """`matrix[:rows, start:columns] = 0`, in whole groups of lanes."""
     # Down the columns: along the rows LLVM would call memset, which costs more than these few stores.
     for j in range(start, columns, LANES):
         for i in range(rows):
@@ -111,7 +113,10 @@ def solve_upper(root: ndarray, size: int, vectors: ndarray, out: ndarray, count:
 
 @inner
 def _less_own_group(root: ndarray, size: int, out: ndarray, c: int, i: int, rest: float) -> float:
-    """Entries just stored are read singly: a wide load would wait for those stores."""
+    """rest − Σ R[i, j] out[c, j], over the j > i in the group of lanes that holds i.
+
+    Entries just stored are read singly: a wide load would wait for those stores.
+    """
     for j in range(min(group_of(i) + LANES, size) - 1, i, -1):
         rest -= entry(root, i, j) * entry(out, c, j)
     return rest

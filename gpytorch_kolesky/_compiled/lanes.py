@@ -21,7 +21,10 @@ _FUSE = ("contract",)
 
 
 def scratch(rows: int, columns: int) -> np.ndarray:
-    """Zeros, with room for whole groups of lanes both ways, and every row starting a cache line."""
+    """A zeroed (rows, columns) array for compiled loops, padded both ways to whole groups of lanes.
+
+    Every row starts a cache line.
+    """
     rows, groups = -(-max(rows, 1) // LANES) * LANES, -(-columns // LANES)
     width = (groups | 1) * LANES  # an odd stride spreads a column over the cache's sets
     memory = np.zeros(rows * width + LANES)
@@ -79,11 +82,13 @@ def instruction(result: Any, *, any_dtype: bool = False) -> Callable[[Callable[.
 
 
 def call(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
+    """Emit a call of the LLVM intrinsic of this name, whose result has that type."""
     signature = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values, **options)
 
 
 def in_all_lanes(builder: Any, value: Any) -> Any:
+    """Emit a vector with the scalar in every lane. A vector passes unchanged."""
     if isinstance(value.type, ir.VectorType):
         return value
     empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
@@ -92,6 +97,7 @@ def in_all_lanes(builder: Any, value: Any) -> Any:
 
 
 def address_of(builder: Any, array: Any, index: Any, row: Any = None) -> Any:
+    """Emit a pointer to the lanes that start at `array[index]`, or at `array[row, index]`."""
     if row is not None:
         index = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), index)
     return builder.bitcast(builder.gep(array.data, [index]), DOUBLES.as_pointer())
@@ -105,16 +111,19 @@ def spread(builder: Any, value: Any) -> Any:
 
 @instruction(lanes_type)
 def load(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """`matrix[row, column : column + LANES]`, with no check of the indices."""
     return builder.load(address_of(builder, matrix, column, row), align=8, typ=DOUBLES)
 
 
 @instruction(types.none)
 def store(builder: Any, matrix: Any, row: Any, column: Any, value: Any) -> None:
+    """`matrix[row, column : column + LANES] = value`."""
     builder.store(value, address_of(builder, matrix, column, row), align=8)
 
 
 @instruction(types.none)
 def add_to(builder: Any, matrix: Any, row: Any, column: Any, value: Any) -> None:
+    """`matrix[row, column : column + LANES] += value`."""
     address = address_of(builder, matrix, column, row)
     builder.store(builder.fadd(builder.load(address, align=8, typ=DOUBLES), value, flags=_FUSE), address, 8)
 
@@ -152,6 +161,7 @@ def entry(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 @instruction(types.float64)
 def total(builder: Any, value: Any) -> Any:
+    """The sum of the lanes."""
     name, zero = "llvm.vector.reduce.fadd.v8f64", ir.DoubleType()(-0.0)
     return call(builder, name, ir.DoubleType(), zero, value, fastmath=("reassoc",))
 

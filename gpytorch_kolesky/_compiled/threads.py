@@ -63,6 +63,7 @@ def in_parallel(
 
 
 def equal_costs(count: int, each: float) -> np.ndarray:
+    """The `costs` that `in_parallel` takes, for `count` items that cost `each` nanoseconds."""
     return np.arange(count + 1) * float(each)
 
 

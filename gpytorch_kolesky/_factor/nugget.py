@@ -16,6 +16,7 @@ _HARMLESS = 2e-7  # the rounding of float32, which GPyTorch's own jitter exceeds
 
 
 def report(nuggets: np.ndarray) -> None:
+    """Raise if a block had no factorization with any nugget, and warn if one needed a large nugget."""
     largest = nuggets.max(initial=0.0)
     if largest > LAST:
         raise NotDefiniteError(

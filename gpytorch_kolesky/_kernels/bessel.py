@@ -56,7 +56,10 @@ def profile_table(nu: float, order: int, by_nu: bool) -> ndarray:
 
 
 def _mixture(nu: float, order: int, by_nu: bool) -> tuple[int, ndarray, ndarray]:
-    """The rule's nodes per octave, m; consecutive integers j, for λ = 2^(j/m); and their weights."""
+    """The trapezoidal rule for the Matérn profile as a mixture of Gaussians exp(−λs).
+
+    Returns its nodes per octave, m; consecutive integers j, for λ = 2^(j/m); and their weights.
+    """
     per_octave = math.ceil(5 + math.sqrt(nu))  # w is 1/√ν wide
     step = math.log(2) / per_octave
     # Outside these limits the weight is negligible, or λ is so large that no tabulated s sees it.

@@ -167,7 +167,7 @@ def _differentiated(
 def _require_smooth_at_zero(
     kernel: Kernel, axes: Axes, x: Tensor, partials: tuple[Partial, ...], rounding: float
 ) -> None:
-    """A derivative's variance that depends on how distances are rounded off does not exist."""
+    """Raise if a derivative's variance depends on how distances are rounded off: it then does not exist."""
     with torch.no_grad():
         fine, coarse = (_differentiated(kernel, axes, x, x, partials, r) for r in (rounding, 2 * rounding))
     for p in partials:
@@ -182,7 +182,7 @@ def _require_smooth_at_zero(
 
 @torch.no_grad()
 def _require_right_slopes(kernel: Kernel, axes: Axes, x: Tensor, partials: tuple[Partial, ...]) -> None:
-    """A slope's variance by autograd must be that by differences, wherever those settle on a value."""
+    """Raise if a slope's variance by autograd is not that by finite differences, where those settle."""
     slopes = tuple(sorted({(axis,) for partial in partials for axis in partial if axis in axes}))
     if not slopes:
         return
@@ -246,7 +246,10 @@ class _RoundedDistances(Kernel):
 
 @functools.lru_cache(maxsize=128)
 def _with_rounded_distances(kind: Any) -> type:
-    """Just above `Kernel` among the bases, so that a subclass's own `covar_dist` still comes first."""
+    """A subclass of the kernel's class that takes `covar_dist` from `_RoundedDistances`.
+
+    That base stands just above `Kernel`, so that a subclass's own `covar_dist` still comes first.
+    """
     return kind if issubclass(kind, _RoundedDistances) else type(kind.__name__, (kind, _RoundedDistances), {})
 
 

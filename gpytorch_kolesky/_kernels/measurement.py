@@ -33,7 +33,7 @@ def split_rows(rows: Tensor, operators: tuple[D, ...]) -> tuple[Tensor, tuple[Pa
 
 
 class DerivativeKernel(EnclosingKernel):
-    """What the two kernels of derivatives share."""
+    """A kernel of derivatives of the GP whose kernel is `base_kernel`, which must be smooth enough."""
 
     def __init__(self, base_kernel: Kernel, partials: tuple[Partial, ...], **kwargs: Any) -> None:
         super().__init__("base_kernel", base_kernel, **kwargs)
@@ -53,6 +53,7 @@ class MeasurementKernel(DerivativeKernel):
     Args:
         base_kernel: the kernel of the function itself.
         operators: the operators that rows combine, such as `[D(), D(0), D(1)]`.
+        **kwargs: those of any GPyTorch kernel, such as `active_dims`.
     """
 
     def __init__(self, base_kernel: Kernel, operators: Iterable[D], **kwargs: Any) -> None:
@@ -100,6 +101,7 @@ class MeasurementKernel(DerivativeKernel):
 
 
 def gradient_partials(dim: int) -> tuple[Partial, ...]:
+    """The value and then each first derivative, in `dim` dimensions."""
     return ((), *((axis,) for axis in range(dim)))
 
 
@@ -107,6 +109,10 @@ class GradKernel(DerivativeKernel):
     """The covariance of a GP's value and whole gradient, laid out as in GPyTorch's `RBFKernelGrad`.
 
     Each point of dimension d has d + 1 consecutive rows: the value, then each partial derivative.
+
+    Args:
+        base_kernel: the kernel of the function itself.
+        **kwargs: those of any GPyTorch kernel, such as `active_dims`.
     """
 
     def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:
@@ -127,7 +133,12 @@ class GradKernel(DerivativeKernel):
 
 
 class MeasurementMean(Mean):
-    """The mean of the rows of a `MeasurementKernel`: each row's operator applied to `base_mean`."""
+    """The mean of the rows of a `MeasurementKernel`: each row's operator applied to a mean function.
+
+    Args:
+        base_mean: the mean of the function itself, which autograd differentiates.
+        operators: the kernel's operators, in the same order.
+    """
 
     def __init__(self, base_mean: Mean, operators: Iterable[D]) -> None:
         if not callable(base_mean):

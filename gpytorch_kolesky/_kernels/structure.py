@@ -31,18 +31,23 @@ _SETTINGS = threading.RLock()
 
 @contextlib.contextmanager
 def evaluating(*, lazily: bool) -> Iterator[None]:
-    """GPyTorch's setting is global: two threads that set it at once could leave it set for good."""
+    """Set GPyTorch's `lazily_evaluate_kernels`, under a lock.
+
+    The setting is global: two threads that set it at once could leave it set for good.
+    """
     with _SETTINGS, settings.lazily_evaluate_kernels(lazily):
         yield
 
 
 def evaluates_lazily() -> bool:
-    """The user's setting, not that of another thread inside `evaluating`."""
+    """Whether the user has `lazily_evaluate_kernels` on, whatever another thread is `evaluating`."""
     with _SETTINGS:
         return settings.lazily_evaluate_kernels.on()
 
 
 class Summand(NamedTuple):
+    """One term of a sum of kernels: scale · kernel(x[:, axes])."""
+
     scale: Tensor | float  # of the kernel's batch shape
     kernel: Kernel
     axes: Axes  # the columns that its `forward` sees
@@ -111,7 +116,7 @@ def _is_transparent(kernel: Kernel) -> bool:
 
 
 def active_axes(kernel: Kernel, axes: Axes) -> Axes:
-    """The columns left when the kernel is called, not merely forwarded to."""
+    """Those of the columns `axes` that the kernel's `active_dims` select when it is called."""
     if kernel.active_dims is None:
         return axes
     active = kernel.active_dims.reshape(-1).tolist()
@@ -181,7 +186,7 @@ def is_matern_or_rbf(kernel: Kernel) -> bool:
 
 
 def nu_of(kernel: Kernel) -> Tensor | float:
-    """Of a Matérn or an RBF kernel: a number, or a tensor of the batch's shape if it is learned."""
+    """ν of a Matérn or an RBF kernel: a number, or a tensor of the batch's shape if it is learned."""
     return math.inf if isinstance(kernel, kernels.RBFKernel) else kernel.nu
 
 
@@ -199,6 +204,7 @@ def seen_from(partial: Partial, axes: Axes) -> Partial | None:
 
 
 def require_smoothness(kernel: Kernel, axes: Axes, partials: tuple[Partial, ...]) -> None:
+    """Raise if a Matérn kernel inside, which sees the columns `axes`, is too rough for these derivatives."""
     order = max((sum(axis in axes for axis in partial) for partial in partials), default=0)
     nu = radial_smoothness(kernel)
     if nu is not None and order > 0 and nu <= order:

@@ -66,13 +66,18 @@ Term = RadialTerm | DotTerm
 
 
 class _Leaf(NamedTuple):
+    """A term, and its features at each point."""
+
     term: Term
     place: Tensor  # (points, features before the weights)
     weights: Tensor  # (points or 1, rows of a point, weights)
 
 
 class _Product(NamedTuple):
-    """Only the first leaf tells a point's rows apart, so rows combine as its weights do."""
+    """scale times the product of the leaves' terms.
+
+    Only the first leaf tells a point's rows apart, so rows combine as its weights do.
+    """
 
     scale: Any  # a number, or a tensor with no dimensions
     leaves: tuple[_Leaf, ...]
@@ -83,14 +88,18 @@ class _UnknownError(Exception):
 
 
 def amplitude_of(scale: Tensor) -> Tensor:
-    """√scale. Rows carry it on both sides, so at zero its gradient would be 0·∞."""
+    """√scale, with a finite gradient at zero: both rows of an entry carry it, and would give 0·∞."""
     return (scale + _LEAST_SCALE).sqrt()
 
 
 def terms_and_features(
     kernel: Kernel, x: Tensor, centre: Tensor, member: Member, outputs: int
 ) -> tuple[tuple[Term, ...], Tensor] | None:
-    """Of the float64 `kernel.forward(x, x)`, with features (points · outputs, ·). None for other kernels."""
+    """The terms of the float64 `kernel.forward(x, x)`, and its rows' features, (points · outputs, ·).
+
+    `member` picks from the kernel's batch, and `centre` is subtracted from the points. The result is None for
+    a kernel that the compiled loops do not know.
+    """
     try:
         products = list(_Rows(x, centre, member, _VALUE, x.new_ones(1, 1, 1)).of(kernel, _all_axes(x)))
     except _UnknownError:
@@ -118,6 +127,7 @@ def _require(is_known: bool) -> None:
 
 
 def _multiplied(sums: list[list[_Product]]) -> Iterator[_Product]:
+    """The product of several sums of products, multiplied out into one sum."""
     _require(math.prod(map(len, sums)) <= _MOST_PRODUCTS)
     _require(all(each.leaves[0].weights.shape[1] == 1 for products in sums[1:] for each in products))
     for chosen in itertools.product(*sums):

@@ -24,17 +24,23 @@ _ENTRIES_AT_ONCE = 2**22
 
 
 class Similarity(Protocol):
-    """Of queries to points, which are numbered from coarse to fine. It is never negative."""
+    """A measure of how alike queries and points are. It is never negative.
+
+    Both are known by their numbers, and the points are numbered from coarse to fine.
+    """
 
     def to_first(self, queries: ndarray, count: int) -> Tensor:
-        """(queries, count)."""
+        """(queries, count): the similarity of each query to each of the first `count` points."""
 
     def in_pairs(self, queries: ndarray, points: ndarray) -> ndarray:
-        """Like `points`, (queries, ·), whose lines may end in −1s."""
+        """[i, j] is the similarity of queries[i] to points[i, j]. Rows of `points` may end in −1s."""
 
 
 class Best(NamedTuple):
-    """Each query's most similar points so far, best first. Lines end in −1s where there are too few."""
+    """Each query's most similar points so far, best first, and their similarities: both (queries, count).
+
+    A row ends in −1s where there are too few points.
+    """
 
     points: ndarray
     scores: ndarray
@@ -45,6 +51,8 @@ class Best(NamedTuple):
 
 
 class Graph(NamedTuple):
+    """A directed nearest-neighbour graph: each point's parents, and the points that have it as one."""
+
     parents: ndarray  # (points, count), padded with −1
     child_start: ndarray
     children: ndarray  # in increasing order for each point
@@ -67,7 +75,7 @@ def _list_children(graph: Graph, cursors: ndarray) -> None:
 
 
 def exhaustive(similarity: Similarity, queries: ndarray, before: ndarray, count: int) -> Best:
-    """Each query's best among the points below its `before`."""
+    """For each query i, the `count` most similar of the first before[i] points, by trying all."""
     best, size = Best.empty(len(queries), count), max(1, _ENTRIES_AT_ONCE // max(before.max(initial=0), 1))
     for part in (slice(start, start + size) for start in range(0, len(queries), size)):
         if not (stop := int(before[part].max())):
@@ -82,7 +90,10 @@ def exhaustive(similarity: Similarity, queries: ndarray, before: ndarray, count:
 
 
 def walk(similarity: Similarity, graph: Graph, queries: ndarray, before: ndarray, guesses: ndarray) -> Best:
-    """Each query's best, as many as it has guesses, among the graph's points below its `before`."""
+    """For each query i, the most similar of the first before[i] points, by greedy search of the graph.
+
+    The search starts from `guesses`, (queries, count), and finds as many points.
+    """
     count, best = guesses.shape[1], Best.empty(*guesses.shape)
     depth = max(4, count // 4)  # the walk ends when it has gone on from each of this many best points
     width = -(-depth // 2) * (graph.parents.shape[1] + _CHILDREN)
@@ -101,7 +112,7 @@ def walk(similarity: Similarity, graph: Graph, queries: ndarray, before: ndarray
 
 
 def earlier_neighbours(similarity: Similarity, size: int, count: int, guess: "Guess") -> Best:
-    """For each of the points, the best of those before it."""
+    """For each of `size` points, the `count` most similar earlier ones: approximate nearest neighbours."""
     best, stop = Best.empty(size, count), min(size, _EXHAUSTIVE)
     best.points[:stop], best.scores[:stop] = exhaustive(similarity, np.arange(stop), np.arange(stop), count)
     while stop < size:
@@ -114,6 +125,8 @@ def earlier_neighbours(similarity: Similarity, size: int, count: int, guess: "Gu
 
 
 class Guess(Protocol):
+    """Where the search for some points' neighbours starts."""
+
     def __call__(self, start: int, stop: int, count: int) -> tuple[ndarray, ndarray]:
         """The points start:stop, with near ones together, and `count` earlier points for each."""
 

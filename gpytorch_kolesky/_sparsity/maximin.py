@@ -105,7 +105,7 @@ def _farthest(tree: Tree, progress: _Progress) -> int:
 
 @inner
 def _lower_keys(tree: Tree, progress: _Progress, picked: int) -> int:
-    """Tell the points near `picked` of it. Returns the number of nodes visited."""
+    """Lower the distances of the points near the newly ordered one. Returns the number of nodes visited."""
     distances, largest, visited = progress.distances, progress.largest, progress.visited
     visited[0], count, cursor = 1, 1, 0
     while cursor < count:

@@ -39,7 +39,11 @@ class Radius:
 
 @dataclass(frozen=True)
 class Neighbors:
-    """Condition each point on all measurements at its `count` nearest earlier points."""
+    """Condition each point on all measurements at its nearest earlier points.
+
+    Args:
+        count: how many points. More are more accurate; the time grows as the cube of their number.
+    """
 
     count: int = 30
 
@@ -58,6 +62,7 @@ def widened(sparsity: Sparsity, level: int, dim: int) -> Sparsity:
 
 
 def as_sparsity(sparsity: object, default: Sparsity) -> Sparsity:
+    """A user's `sparsity`, checked, or the default for None."""
     if sparsity is None:
         return default
     if not isinstance(sparsity, Radius | Neighbors):

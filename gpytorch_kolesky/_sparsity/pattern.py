@@ -15,10 +15,11 @@ _REMEDY = "Use a smaller rho or fewer neighbors; above three dimensions use Neig
 
 
 class Pattern(NamedTuple):
-    """Supernode s owns the columns first[s]:first[s + 1].
+    """Where a sparse triangular factor has entries, by supernodes: runs of columns with the same parents.
 
-    Its c-th column has entries in the supernode's parent rows, then in its own first c + 1 rows. Columns
-    are stored one after another, so each ends with its diagonal entry.
+    Supernode s owns the columns first[s]:first[s + 1]. Its c-th column has entries in the rows
+    parents[parent_start[s]:parent_start[s + 1]], and then in its own first c + 1 rows. The values of the
+    columns are stored one after another, from value_start[s] on, so each ends with its diagonal entry.
     """
 
     first: ndarray
@@ -28,10 +29,12 @@ class Pattern(NamedTuple):
 
     @property
     def widths(self) -> ndarray:
+        """(supernodes,): how many columns each owns."""
         return np.diff(self.first)
 
     @property
     def block_sizes(self) -> ndarray:
+        """(supernodes,): the rows of each one's dense block, its parents and its own."""
         return self.widths + np.diff(self.parent_start)
 
     @property
@@ -39,7 +42,7 @@ class Pattern(NamedTuple):
         return int(self.value_start[-1])
 
     def column_ends(self) -> ndarray:
-        """Where each column's values end."""
+        """(columns,): the place in the packed values just after each column's diagonal entry."""
         lengths = ranges(np.diff(self.parent_start) + 1, self.widths)
         return np.cumsum(lengths)
 
@@ -83,6 +86,7 @@ def ranges(starts: ndarray, counts: ndarray) -> ndarray:
 
 
 def require_fit(entries: float, block: float) -> None:
+    """Raise unless a factor of this many entries, whose largest block has `block` rows, fits in memory."""
     if block > LARGEST_BLOCK:
         raise TooLargeError(
             f"This sparsity pattern would need dense blocks of {block:,.0f} rows and about "
@@ -93,6 +97,7 @@ def require_fit(entries: float, block: float) -> None:
 
 
 def pack(first: ndarray, parent_counts: ndarray, parents: ndarray) -> Pattern:
+    """The pattern of the supernodes that start at the columns `first`, from their parents' rows, joined."""
     widths = np.diff(first)
     value_start = offsets(widths * parent_counts + widths * (widths + 1) // 2)
     require_fit(value_start[-1], (widths + parent_counts).max(initial=0))

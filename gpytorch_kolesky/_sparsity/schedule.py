@@ -12,6 +12,7 @@ from .pattern import Pattern
 
 
 def local_schedule(pattern: Pattern) -> ndarray:
+    """(supernodes,): a topological order, parents first, by depth-first search in the order of storage."""
     count = len(pattern.widths)
     schedule, owners = np.empty(count, np.int64), np.repeat(np.arange(count, dtype=np.int32), pattern.widths)
     _depth_first(

@@ -17,6 +17,8 @@ STACK_SIZE = 128  # twice the depth of any tree that fits in memory
 
 
 class Tree(NamedTuple):
+    """A balanced k-d tree in arrays. The root is node 1, and node i has the children 2i and 2i + 1."""
+
     points: ndarray  # (n, d), in the tree's order, which keeps near points near in memory
     source: ndarray  # (n,) where each came from
     spans: ndarray  # (nodes, 2) the range of points under each node
@@ -24,11 +26,14 @@ class Tree(NamedTuple):
 
 
 class Ranks(NamedTuple):
+    """An order of a tree's points: each point's rank in it, and the least rank under each node."""
+
     of_point: ndarray
     least_in_node: ndarray
 
 
 def build_tree(points: ndarray) -> Tree:
+    """The tree of the points, (n, d). Each node is split at the median of its widest axis."""
     count, dim = points.shape
     leaves = 1 << max(0, (count - 1) // _LEAF_SIZE).bit_length()
     tree = Tree(
@@ -102,6 +107,7 @@ def over_nodes(tree: Tree, values: ndarray, reduce: np.ufunc) -> ndarray:
 
 
 def ranks_in(tree: Tree, of_point: ndarray) -> Ranks:
+    """The order in which the tree's points have the ranks `of_point`, (n,)."""
     return Ranks(of_point, over_nodes(tree, of_point, np.minimum))
 
 
@@ -121,7 +127,7 @@ def squared_distance(points: ndarray, i: int, others: ndarray, j: int) -> float:
 
 @inner
 def squared_gap(tree: Tree, node: int, points: ndarray, i: int) -> float:
-    """From point i to the node's box."""
+    """The squared distance from `points[i]` to the node's bounding box."""
     result = 0.0
     for axis in range(points.shape[1]):
         x = points[i, axis]

@@ -45,6 +45,8 @@ class Matrix(NamedTuple):
 
 
 class Block(NamedTuple):
+    """One thread's scratch for a supernode's block, which `root` holds and then its Cholesky factor R."""
+
     rows: ndarray
     least_pivots: ndarray
     root: ndarray
@@ -54,7 +56,7 @@ class Block(NamedTuple):
 
 
 class BlockGrad(NamedTuple):
-    """`entries` is twice the gradient by the block, and is made as leftᵀright."""
+    """One thread's scratch for the gradient by a block. `entries` is twice that, made as leftᵀright."""
 
     entries: ndarray
     left: ndarray
@@ -81,19 +83,21 @@ def new_gradients(
 
 
 def summed(grads: Iterable[Matrix]) -> list[Tensor]:
+    """The gradients by each part of a `Matrix`, added over the threads."""
     return [
         torch.from_numpy(functools.reduce(np.ndarray.__iadd__, parts)) for parts in zip(*grads, strict=True)
     ]
 
 
 def block_costs(pattern: Pattern) -> ndarray:
+    """The `costs` of the supernodes, as `in_parallel` takes them."""
     sizes = pattern.block_sizes.astype(float)
     return offsets(sizes * sizes * (2.0 + sizes / 100))
 
 
 @inner
 def gather_block(matrix: Matrix, pattern: Pattern, supernode: int, block: Block, work: Work) -> int:
-    """Returns the block's size."""
+    """List the supernode's parents and own rows, and put their features in the panel. Returns their count."""
     size = 0
     for place in range(pattern.parent_start[supernode], pattern.parent_start[supernode + 1]):
         block.rows[size] = pattern.parents[place]
@@ -109,7 +113,10 @@ def gather_block(matrix: Matrix, pattern: Pattern, supernode: int, block: Block,
 def factor_block(
     program: Program, matrix: Matrix, size: int, nugget: float, block: Block, work: Work
 ) -> float:
-    """Returns the nugget that the gathered block needed. One above LAST means that none was enough."""
+    """Fill the gathered block and factor it as RᵀR, raising the nugget until that succeeds.
+
+    Returns the nugget that it needed. One above LAST means that none was enough.
+    """
     rank, columns = matrix.low_rank.shape[1], size + min(len(matrix.targets), 1)
     while nugget <= LAST:
         fill_block(program, matrix.features, block.rows, size, size, np.bool_(True), work, block.root)
@@ -135,7 +142,7 @@ def factor_block(
 
 @inner
 def select_own_rows(vectors: ndarray, size: int, width: int) -> None:
-    """The unit vectors that R⁻¹ turns into the supernode's columns."""
+    """Fill `vectors` with the last `width` unit vectors, which R⁻¹ turns into the supernode's columns."""
     clear(vectors, width, size)
     for c in range(width):
         vectors[c, size - width + c] = 1.0
@@ -143,6 +150,7 @@ def select_own_rows(vectors: ndarray, size: int, width: int) -> None:
 
 @inner
 def pack_columns(solved: ndarray, size: int, width: int, values: ndarray, place: int) -> None:
+    """Copy a supernode's columns, each down to its diagonal entry, into the factor's values at `place`."""
     for c in range(width):
         for i in range(size - width + c + 1):
             values[place] = entry(solved, c, i)

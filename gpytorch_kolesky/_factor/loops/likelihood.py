@@ -36,6 +36,8 @@ from .program import Program
 
 
 class Terms(NamedTuple):
+    """What the factorization of the blocks leaves for the likelihood's terms, and for their gradient."""
+
     nuggets: ndarray
     white: ndarray  # Uᵀy, by slot
     deviations: ndarray  # 1 / U's diagonal, by slot
@@ -44,6 +46,7 @@ class Terms(NamedTuple):
 
 
 def terms(program: Program, matrix: Matrix, pattern: Pattern, for_gradient: bool) -> Terms:
+    """Factor each block with the targets y beside it. Keeps the columns and α only `for_gradient`."""
     size, nuggets = len(matrix.targets), np.full(len(pattern.widths), FIRST)
     kept = (np.empty(length * for_gradient) for length in (pattern.nnz, len(pattern.parents)))
     out = Terms(nuggets, np.zeros(size), np.ones(size), *kept)
@@ -58,7 +61,7 @@ def terms(program: Program, matrix: Matrix, pattern: Pattern, for_gradient: bool
 def terms_grad(
     program: Program, matrix: Matrix, pattern: Pattern, known: Terms, scales: tuple[float, float]
 ) -> list[Tensor]:
-    """By the matrix's parts, of the two terms times `scales`."""
+    """The gradient of scales[0]·yᵀUUᵀy − scales[1]·log det UUᵀ, by each part of the matrix."""
     states = in_parallel(
         lambda start, stop, state: _terms_grad(program, matrix, pattern, start, stop, known, scales, *state),
         block_costs(pattern),
@@ -134,7 +137,10 @@ def _entries_grad(
     scales: tuple[float, float],
     grad: BlockGrad,
 ) -> None:
-    """Leaves the columns in `left`'s first rows, then d, then α + d/2."""
+    """Twice the gradient by a supernode's block, into `grad.entries`.
+
+    It leaves the columns in the first rows of `grad.left`, then d, then α + d/2.
+    """
     place, parent_start = pattern.value_start[supernode], pattern.parent_start[supernode]
     clear(grad.left, width + 1, size)
     for c in range(width):

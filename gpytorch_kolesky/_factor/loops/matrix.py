@@ -28,7 +28,7 @@ def _new_tile(program: Program, features: ndarray) -> tuple[Work, ndarray]:
 
 
 def matrix(left: Compiled, right: Compiled, upper: bool = False) -> Tensor:
-    """With `upper`, what lies below the diagonal is undefined."""
+    """The dense covariance of two lists of rows. With `upper`, what lies below the diagonal is undefined."""
     program, a, b = left.program, as_array(left.features), as_array(right.features)
     rows, out = np.arange(max(len(a), len(b))), np.empty((len(a), len(b)))
     in_parallel(
@@ -40,7 +40,7 @@ def matrix(left: Compiled, right: Compiled, upper: bool = False) -> Tensor:
 
 
 def matrix_grad(left: Compiled, right: Compiled, grad: Tensor) -> tuple[Tensor, ...]:
-    """By the features of each side."""
+    """From the gradient by that matrix to the gradients by the features of each side."""
     if not grad.is_contiguous() and grad.T.is_contiguous():  # as LAPACK leaves it
         return matrix_grad(right, left, grad.T)[::-1]
     program, a, b = left.program, as_array(left.features), as_array(right.features)

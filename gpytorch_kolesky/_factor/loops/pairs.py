@@ -15,7 +15,7 @@ from .program import Compiled, Program
 def pairs(
     left: Compiled, left_low: Tensor, rows: ndarray, right: Compiled, right_low: Tensor, columns: ndarray
 ) -> ndarray:
-    """[i, j] is the entry for rows[i] and columns[i, j]. Lines of columns may end in −1s, which give 0."""
+    """[i, j] = K[r, c] − left_low[r]·right_low[c], for r = rows[i] and c = columns[i, j]; 0 where c is −1."""
     width, rank, out = columns.shape[1], left_low.shape[1], np.zeros(columns.shape)
     features = as_array(left.features), as_array(right.features)
     lows = as_array(left_low).ravel(), as_array(right_low).ravel()

@@ -25,6 +25,7 @@ def _tile_costs(left: Compiled, right: Compiled, count: int) -> ndarray:
 
 
 def product(left: Compiled, right: Compiled, vectors: Tensor) -> Tensor:
+    """Cov(left, right) · vectors, for vectors (len(right), k), without storing the matrix."""
     count = vectors.shape[1]
     padded, out = np.zeros((len(right.features), (count + 3) & -4)), np.empty((len(left.features), count))
     padded[:, :count] = vectors.detach().numpy()
@@ -76,6 +77,7 @@ def _product_tiles(
 
 
 def product_grad(left: Compiled, right: Compiled, grad: Tensor, vectors: Tensor) -> tuple:
+    """From the gradient by that product, (len(left), k), to the gradients by the features of each side."""
     count = vectors.shape[1]
     program = left.program._replace(zeros_are_fixed=right.program.zeros_are_fixed)
     transposed, left_grad = np.zeros((count, len(right.features) + 4)), np.zeros(left.features.shape)

@@ -23,6 +23,7 @@ _STEPS_EARLY, _FIRST_VALUES = 3, 128
 
 
 def sweep_one(pattern: Pattern, sequence: ndarray, values: ndarray, vector: ndarray, kind: int) -> ndarray:
+    """The product or solve `kind` for one vector, (slots,). Solves take the supernodes in `sequence`."""
     if kind in (SOLVE, TRANSPOSED_SOLVE):
         out = vector.copy()
         (_solve if kind == SOLVE else _solve_transposed)(pattern, sequence, values, out, _new_panel(len(out)))
@@ -42,7 +43,7 @@ def _new_panel(size: int) -> ndarray:
 
 @inner
 def _dot(values: ndarray, place: int, length: int, panel: ndarray, ahead: int) -> float:
-    """`ahead` is the distance to the values that will be needed next."""
+    """values[place : place + length] · panel[0]. It prefetches the values that lie `ahead` of these."""
     result, whole = spread(0.0), group_of(length)
     for j in range(0, whole, LANES):
         prefetch(values, place + j + ahead)
@@ -53,7 +54,10 @@ def _dot(values: ndarray, place: int, length: int, panel: ndarray, ahead: int) -
 
 @inner
 def _add_column(values: ndarray, place: int, length: int, weight: float, panel: ndarray, ahead: int) -> None:
-    """Downward, as a solve meets the columns, so that the processor sees one stream of reads."""
+    """panel[1] += weight · values[place : place + length].
+
+    It runs downward, as a solve meets the columns, so that the processor sees one stream of reads.
+    """
     whole = group_of(length)
     prefetch(values, place + whole + ahead)
     add_to(panel, 1, whole, weight * load_some(values, place + whole, length - whole))
@@ -83,6 +87,7 @@ def _scatter_parents(pattern: Pattern, supernode: int, panel: ndarray, out: ndar
 
 @inner
 def look_ahead(pattern: Pattern, sequence: ndarray, values: ndarray, step: int, forward: bool) -> None:
+    """Prefetch the pattern and the values of the supernodes that a solve will meet some steps later."""
     leap, last = _STEPS_EARLY if forward else -_STEPS_EARLY, len(sequence) - 1
     soon, later = sequence[min(max(step + leap, 0), last)], sequence[min(max(step + 3 * leap, 0), last)]
     prefetch(pattern.first, later)

@@ -13,7 +13,7 @@ _VECTORS_AT_ONCE = 32
 
 
 def sweep(pattern: Pattern, sequence: ndarray, values: ndarray, vectors: ndarray, kind: int) -> ndarray:
-    """For vectors of shape (slots, k). Only the solves read `sequence`."""
+    """The product or solve `kind` for vectors (slots, k). Solves take the supernodes in `sequence`."""
     if not vectors.shape[1]:
         return vectors.copy()
     if vectors.shape[1] <= 2:
