@@ -3,5 +3,5 @@
 from tqdm import tqdm
 
 
-def progress_bar(total: float, description: str, unit: str) -> tqdm:
+def progress_bar(total: float | None, description: str, unit: str) -> tqdm:
     return tqdm(total=total, desc=description, unit=unit, disable=None, delay=1.0, leave=False)

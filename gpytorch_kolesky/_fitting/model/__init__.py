@@ -1,0 +1,1 @@
+"""The ready model `GP`: its data, its prior and its predictions."""

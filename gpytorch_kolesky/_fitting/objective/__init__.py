@@ -1,0 +1,1 @@
+"""What `fit` maximizes: a log likelihood, with its gradient and its Fisher information."""

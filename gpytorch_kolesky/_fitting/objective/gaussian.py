@@ -1,0 +1,115 @@
+"""The likelihood of Gaussian targets, or their restricted likelihood, with the trend profiled out."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..._gpytorch.wrappers import VecchiaKernel
+from .base import CHEAP, Evaluation, Objective
+from .marginal import Forward, Marginal
+from .systems import dense_limit
+
+# With fewer blocks, or fewer still of each, a pass would cost no less: `forward` then takes most of it.
+_THINNING, _FEWEST_BLOCKS = 16, 2000
+
+
+class GaussianObjective(Objective):
+    """−½ (rᵀA⁻¹r + log det A + n log 2π), where r is the residual of generalized least squares.
+
+    With `reml`, n loses the rank of the trend, and log det QᵀA⁻¹Q joins the sum (Harville, Biometrika 1974).
+    Q is the trend's orthonormal basis, so the value does not depend on the covariates' units.
+    """
+
+    def __init__(self, forward: Forward, reml: bool) -> None:
+        super().__init__(forward, forward.marginal())
+        self.reml = reml
+        if self.trend.rank >= self.size and len(self.coordinates):
+            raise ValueError(
+                f"The mean has {self.trend.rank} coefficients for {self.size} targets, which it fits "
+                "exactly. Use more rows or fewer covariates."
+            )
+
+    def stages(self) -> Iterator[bool]:
+        """Set up each method in turn, and say whether it is the last.
+
+        The Vecchia likelihood, first from a sample of its blocks, comes close at little cost.
+        The exact one then ends the search, unless the
+        model is a `VecchiaKernel`'s and too large for Cholesky; the limit is that of its predictions.
+        """
+        is_dense = self.rows <= dense_limit(self.wrapper)
+        ends_exact = is_dense or not isinstance(self.wrapper, VecchiaKernel)
+        if self.wrapper is not None and (self.rows > CHEAP or not ends_exact):
+            self._may_have_rank = not is_dense
+            self.renew()
+            if self.rows > _THINNING * _FEWEST_BLOCKS and not self._has_low_rank():
+                self.thinning = _THINNING
+                yield False
+                self.thinning = 1
+                self.renew()
+            yield not ends_exact
+        if ends_exact:
+            self.is_exact, self.is_dense = True, is_dense
+            self.renew()
+            yield True
+
+    def _has_low_rank(self) -> bool:
+        return any(len(each.pivots) for each in self.arrangements.values())
+
+    def marginal(self) -> Marginal:
+        return self.forward.marginal()
+
+    def log_likelihood(self) -> tuple[Tensor, Callable[[], None]]:
+        marginal, basis = self.marginal(), self.trend.basis
+        # Ordinary least squares first, so that no large offset cancels in the Gram matrix.
+        ordinary = basis.T @ marginal.residuals.detach()
+        densities = self.densities(
+            marginal, torch.column_stack([marginal.residuals - basis @ ordinary, basis])
+        )
+        gram = torch.stack([each.gram for each in densities]).sum(0)
+        root = torch.linalg.cholesky(gram[1:, 1:])
+        correction = torch.cholesky_solve(gram[1:, :1], root)
+        # The quadratic form is least at these coefficients, so their change adds nothing to the gradient.
+        weights, constant = torch.cat([gram.new_ones(1, 1), -correction]), self.size * math.log(2 * math.pi)
+        if self.reml:  # log det G has the gradient of tr(R⁻¹ G R⁻ᵀ), where G = RRᵀ and R is held
+            whitener = torch.linalg.inv(root).T
+            weights = torch.cat([weights, torch.nn.functional.pad(whitener, (0, 0, 1, 0))], 1)
+            constant += 2 * root.diagonal().log().sum().item() - len(root) * (1 + math.log(2 * math.pi))
+        total = -(torch.stack([each.deviance(weights) for each in densities]).sum() + constant) / 2
+        for term in self.model.added_loss_terms():
+            total = total + term.loss(*self.forward.likelihood_inputs()).sum()
+        self._trend_gram = gram[1:, 1:]
+        return total, functools.partial(self.trend.move_by, ordinary + correction[:, 0])
+
+    def _fisher_information(self, is_precise: bool) -> ndarray:
+        basis = self.trend.basis
+        marginal, information, jacobian = self._gaussian_information(
+            basis[:, : basis.shape[1] * self.reml], is_precise
+        )
+        self._trend_slopes = np.zeros((basis.shape[1], len(information)))
+        if len(in_mean := np.flatnonzero(jacobian.any(0).cpu().numpy())):
+            # What the trend can take over of a change in the mean tells nothing.
+            gram, count = self.gram(marginal, torch.cat([jacobian[:, in_mean], basis], 1)), len(in_mean)
+            self._trend_slopes[:, in_mean] = slopes = np.linalg.solve(
+                gram[count:, count:], gram[count:, :count]
+            )
+            information[np.ix_(in_mean, in_mean)] += gram[:count, :count] - gram[:count, count:] @ slopes
+        return information
+
+    def conclude(self, end: Evaluation, rough: ndarray) -> tuple[float, ndarray]:
+        if self.is_dense:
+            information = self.information()
+        elif self.wrapper is None or self.reml or self._has_low_rank():
+            # Small blocks show neither the low-rank part nor what the trend takes.
+            information = self.observed_information(end, rough, len(rough))
+        else:
+            information = self.information(is_precise=True)
+        with torch.no_grad():
+            self.log_likelihood()
+        gram, slopes = self._trend_gram.cpu().numpy(), self._trend_slopes
+        cross = gram @ slopes
+        return end.log_likelihood, np.block([[information + slopes.T @ cross, cross.T], [cross, gram]])
