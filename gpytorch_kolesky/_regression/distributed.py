@@ -60,7 +60,10 @@ class Ranks:
         """The points must agree exactly, since plans are made from them; the rest up to rounding."""
         if self.count == 1:
             return
-        summary = [float(zlib.crc32(x.detach().cpu().contiguous().numpy().tobytes())), 0.0]
+        checksums = [_checksum(tensor) for tensor in (x, *others)]
+        if self.agree(x.device, checksums[0], sum(checksums)):
+            return
+        summary = [float(checksums[0]), 0.0]
         for tensor in others:
             flat = tensor.detach().flatten().double().nan_to_num()
             weights = torch.arange(1, len(flat) + 1, dtype=flat.dtype, device=flat.device).sin() + 2
@@ -84,8 +87,10 @@ class Ranks:
         wanted = [tensor for tensor in tensors if tensor.requires_grad]
         if self.count == 1 or not wanted:
             return tensors
-        results = iter(_Shared.apply(self.group, *wanted))
-        return tuple(next(results) if tensor.requires_grad else tensor for tensor in tensors)
+        results = iter(_Shared.apply(self.group, *map(_without_copies, wanted)))
+        return tuple(
+            next(results).expand_as(tensor) if tensor.requires_grad else tensor for tensor in tensors
+        )
 
     def summed(self, share: Tensor) -> Tensor:
         return share if self.count == 1 else _Summed.apply(self.group, share)
@@ -107,11 +112,20 @@ class Ranks:
         return self.summed(torch.cat([before, own, after])).flatten(0, 1)
 
 
+def _checksum(tensor: Tensor) -> int:
+    return zlib.crc32(tensor.detach().cpu().numpy().tobytes())
+
+
+def _without_copies(tensor: Tensor) -> Tensor:
+    """The tensor with size 1 along the axes that `expand` made."""
+    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+
+
 class _Shared(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, group: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.group = group
-        return tuple(tensor.clone() for tensor in tensors)
+        return tuple(tensor.view_as(tensor) for tensor in tensors)
 
     @staticmethod
     @first_order_only
