@@ -1,5 +1,6 @@
 """One timed case, in a process of its own so that its peak memory is its own. `run.py` starts these."""
 
+import gc
 import json
 import os
 import resource
@@ -81,6 +82,8 @@ def _steps_of_a_rank(rank, n, folder):
             model.gradient()
             times.append(time.process_time() - start)
     np.save(f"{folder}/{rank}.npy", np.reshape(times, (-1, 2))[1:])
+    del models, model  # they hold the group, whose threads must end before the interpreter does
+    gc.collect()
     dist.destroy_process_group()
 
 

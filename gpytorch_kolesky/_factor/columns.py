@@ -43,7 +43,7 @@ class _Columns(torch.autograd.Function):
 
 
 def require_rows(covariance: Covariance, pattern: Pattern, noise: Tensor, beside: Tensor) -> None:
-    """The compiled loops check no index."""
+    """Raise unless the pattern, the noise and `beside` fit the rows: the compiled loops check no index."""
     size = len(covariance)
     if noise.shape != (size,) or len(beside) != size or pattern.first[-1] > size:
         raise ValueError(
@@ -54,7 +54,11 @@ def require_rows(covariance: Covariance, pattern: Pattern, noise: Tensor, beside
 def kl_columns(
     covariance: Covariance, pattern: Pattern, noise: Tensor | None = None, low_rank: Tensor | None = None
 ) -> Tensor:
-    """The packed columns for covariance + diag(noise) − low_rank·low_rankᵀ, whose rows are in slots."""
+    """The packed values of the factor U with this pattern whose (UUᵀ)⁻¹ is nearest to Θ in KL divergence.
+
+    Θ = covariance + diag(noise) − low_rank·low_rankᵀ, with its rows in slots. A column whose rows are s, its
+    own last, is Θₛₛ⁻¹e / √(eᵀΘₛₛ⁻¹e) for the last unit vector e. It is differentiable once.
+    """
     like, size = covariance.tensors[0], len(covariance)
     noise = like.new_zeros(size) if noise is None else noise
     low_rank = like.new_zeros(size, 0) if low_rank is None else low_rank

@@ -28,7 +28,10 @@ __all__ = ["Covariance", "ModuleCovariance", "RadialCovariance", "amplitude_of",
 
 @dataclass(frozen=True)
 class RadialCovariance:
-    """Rows that the compiled loops evaluate: a sum of products of `terms`, as `_kernels.terms` defines."""
+    """A list of rows whose covariance the compiled loops evaluate from their features.
+
+    It is a sum of products of the `terms` that `_kernels.terms` defines.
+    """
 
     features: Tensor  # (rows, each term's place and weights in turn)
     terms: tuple[Term, ...]
@@ -43,19 +46,23 @@ class RadialCovariance:
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
+        """All that the covariance is differentiable by, in the order that `with_tensors` takes."""
         return (self.features,)
 
     def with_tensors(self, features: Tensor) -> Self:
         return replace(self, features=features)
 
     def take(self, rows: ndarray) -> Self:
+        """The covariance of these rows alone, in this order."""
         return self.with_tensors(self.features.index_select(0, index_on(rows, self.features.device)))
 
     def followed_by(self, other: Any) -> Self:
+        """Our rows and then the other's, which must come from the same kernel."""
         fixed = self.zeros_are_fixed and other.zeros_are_fixed
         return replace(self, features=torch.cat([self.features, other.features]), zeros_are_fixed=fixed)
 
     def diagonal(self) -> Tensor:
+        """(rows,): each row's variance."""
         products: list[Tensor] = []
         for term, place in zip(self.terms, self.program.terms, strict=True):
             weights = self.features[:, place[WEIGHTS] : place[END]]
@@ -105,7 +112,11 @@ def _forms_at_zero(partials: tuple[Partial, ...]) -> dict[int, Tensor]:
 
 @dataclass(frozen=True)
 class ModuleCovariance:
-    """Any GPyTorch kernel. Row i is the combination `weights[i]` of its outputs at `inputs[sites[i]]`."""
+    """A list of rows whose covariance torch evaluates, by calling any GPyTorch kernel.
+
+    Row i is the combination `weights[i]` of the kernel's outputs at `inputs[sites[i]]`. It has the methods of
+    a `RadialCovariance`.
+    """
 
     kernel: Kernel
     member: Member
@@ -140,7 +151,7 @@ class ModuleCovariance:
         return replace(self, weights=_mix(matrices, self.weights))
 
     def blocks(self, rows: Tensor, other: "ModuleCovariance", columns: Tensor) -> Tensor:
-        """(blocks, m1, m2) between our rows (blocks, m1) and the other's (blocks, m2)."""
+        """(blocks, m1, m2): the covariances of our `rows`, (blocks, m1), and the other's, (blocks, m2)."""
         (x1, at1), (x2, at2) = self._inputs_at(rows), other._inputs_at(columns)
         spread = (slice(None), *(None,) * len(self.kernel.batch_shape))
         dense = pick(dense_forward(self._twin, x1[spread], x2[spread]).movedim(0, -3), self.member, 3)
@@ -168,7 +179,7 @@ class ModuleCovariance:
 
 
 def dense_forward(kernel: Kernel, x1: Tensor, x2: Tensor, **arguments: Any) -> Tensor:
-    """As GPyTorch evaluates a kernel that was called."""
+    """`kernel.forward(x1, x2)` as a tensor, with lazy evaluation off, as when GPyTorch evaluates it."""
     with evaluating(lazily=False):
         return to_dense(kernel.forward(x1, x2, **arguments))
 
@@ -189,6 +200,7 @@ Covariance = RadialCovariance | ModuleCovariance
 
 
 def centre_of(x: Tensor) -> Tensor:
+    """(d,): the mean of the points, which is subtracted from them to keep the digits of their differences."""
     return x.detach().double().mean(0)
 
 
@@ -209,6 +221,7 @@ def covariance_of(kernel: Kernel, x: Tensor, *, centre: Tensor, member: Member =
 
 
 def runs_compiled(tensor: Tensor) -> bool:
+    """Whether the compiled loops can read this tensor."""
     return tensor.device.type == "cpu"
 
 
@@ -223,7 +236,7 @@ def _report_torch_path(kernel: str, device: str) -> None:
 
 
 def compiled_rows(twin: Kernel, x: Tensor, centre: Tensor, member: Member) -> RadialCovariance | None:
-    """None unless every part of the float64 kernel is one that the compiled loops know."""
+    """The rows of a float64 kernel at the points x; None unless the compiled loops know its every part."""
     outputs = outputs_per_input(twin, x)
     found = terms_and_features(twin, x, centre, member, outputs)
     if found is None or not runs_compiled(x):

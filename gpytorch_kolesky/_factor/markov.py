@@ -55,7 +55,7 @@ class Chain:
         self.steps = Steps._make([*by_line, len(processes), depth])
 
     def derivatives(self, numbers: Iterable[int], orders: Sequence[int]) -> tuple[ndarray, ndarray]:
-        """Of a sum of processes: what these derivatives read of all the states, and their variances."""
+        """Derivatives of a sum of processes, as weights on all the states; and their variances."""
         readings, variances = np.zeros((len(orders), len(self.processes), LANES)), np.zeros(len(orders))
         for number in numbers:
             states, rate, deviation = self.processes[number]

@@ -17,7 +17,10 @@ _TINY = 1e-150
 
 
 class Iterates(NamedTuple):
-    """Residuals are measured in the preconditioner's norm, √(rᵀP⁻¹r), which has no units."""
+    """The result of conjugate gradients, and the coefficients from which Lanczos quadrature follows.
+
+    Residuals are measured in the preconditioner's norm, √(rᵀP⁻¹r), which has no units.
+    """
 
     solution: Tensor
     converged: bool

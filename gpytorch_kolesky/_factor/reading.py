@@ -35,7 +35,10 @@ class Checked(NamedTuple):
 
 
 def read_kernel(kernel: Kernel, x: Tensor, arguments: Mapping[str, Any] | None = None) -> Checked:
-    """Of `kernel.forward(x, x, **arguments)`, for x of shape (..., n, columns)."""
+    """A float64 copy of the kernel for the factor to evaluate, checked on a few of the points x, (..., n, d).
+
+    The check is against `kernel.forward(x, x, **arguments)`.
+    """
     refuse_transforms()
     wants_graph, arguments = torch.is_grad_enabled(), arguments or {}
     # What is read may be cached, and must then serve calls that want gradients.
@@ -66,12 +69,12 @@ def read_kernel(kernel: Kernel, x: Tensor, arguments: Mapping[str, Any] | None =
 
 
 def fingerprint(twin: Kernel, x1: Tensor, x2: Tensor) -> Tensor:
-    """The kernel's matrix on a few of the rows and columns."""
+    """The kernel's matrix between a few of the points x1 and x2, by which to tell that it has changed."""
     return dense_forward(twin, _few_rows(x1), _few_rows(x2))
 
 
 def _few_rows(x: Tensor) -> Tensor:
-    """(2·_PAIRS, columns), in float64."""
+    """(2·_PAIRS, d), in float64: some of the points, and then a near neighbour of each."""
     x = x.detach()[(0,) * (x.dim() - 2)]
     x = x[:: max(1, len(x) // _SEARCHED)].double().nan_to_num(0.0, 0.0, 0.0)
     centres = x[torch.arange(_PAIRS, device=x.device) * len(x) // _PAIRS]
@@ -80,7 +83,10 @@ def _few_rows(x: Tensor) -> Tensor:
 
 
 def _own_matrix(twin: Kernel, rows: Tensor, arguments: Mapping[str, Any]) -> Tensor:
-    """It requires a gradient only if a tensor that is not among the twin's parameters does."""
+    """The kernel's matrix on these points, which must be finite.
+
+    It requires a gradient only if a tensor that is not among the twin's parameters does.
+    """
     with torch.enable_grad():
         matrix = dense_forward(_detached(twin), rows, rows, **arguments)
     if not torch.isfinite(matrix).all():
@@ -105,6 +111,7 @@ def _agree(ours: Tensor, own: Tensor, rows: Any = slice(None), columns: Any = sl
 
 @torch.no_grad()
 def _compiles_to(sample: Tensor, twin: Kernel, rows: Tensor) -> bool:
+    """Whether the compiled loops give the matrix `sample` on these points, for every member of the batch."""
     for member in np.ndindex(*twin.batch_shape):
         covariance = compiled_rows(twin, rows, centre_of(rows), member)
         if covariance is None or not _agree(kernel_matrix(covariance, covariance), pick(sample, member, 2)):
@@ -113,6 +120,7 @@ def _compiles_to(sample: Tensor, twin: Kernel, rows: Tensor) -> bool:
 
 
 def _evaluated(twin: Kernel, rows: Tensor, arguments: Mapping[str, Any]) -> Checked:
+    """The check of a kernel that torch must evaluate: in batches of blocks, or else one block at a time."""
     with torch.no_grad():
         outside = outside_tensors(_detached(twin), rows, arguments)
     bound = BoundKernel(twin, arguments, outside, takes_batches=True) if arguments or outside else twin

@@ -42,6 +42,7 @@ class Remainder:
     def of(
         cls, covariance: Covariance, noise: Tensor | None = None, part: "LowRank | None" = None
     ) -> "Remainder":
+        """The rows of `covariance`, with this noise or none, less the low-rank `part` if there is one."""
         like, size = covariance.tensors[0], len(covariance)
         low_rank = like.new_zeros(size, 0) if part is None else part.at(covariance)
         return cls(covariance, like.new_zeros(size) if noise is None else noise, low_rank)
@@ -64,13 +65,13 @@ class Remainder:
         return self.covariance.diagonal() - self.low_rank.square().sum(1) + self.noise
 
     def against(self, other: "Remainder") -> Tensor:
-        """(our rows, the other's rows), with no noise."""
+        """The dense K − LLᵀ between our rows and the other's, with no noise."""
         matrix = kernel_matrix(self.covariance, other.covariance)
         return matrix.addmm_(self.low_rank, other.low_rank.T, alpha=-1) if self.low_rank.shape[1] else matrix
 
     @torch.no_grad()
     def in_pairs(self, rows: ndarray, other: "Remainder", columns: ndarray) -> ndarray:
-        """[i, j] is between our rows[i] and the other's columns[i, j], and 0 where a line ends in −1s."""
+        """[i, j] is K − LLᵀ between our rows[i] and the other's columns[i, j], and 0 where that is −1."""
         left, right = self.covariance, other.covariance
         if isinstance(left, RadialCovariance):
             return pairs(left, self.low_rank, rows, right, other.low_rank, columns)  # type: ignore[arg-type]
@@ -88,7 +89,10 @@ class Remainder:
 
 
 class LowRank:
-    """L = K(·, P) R⁻¹, where RᵀR = K(P, P) for the pivot rows P. It is differentiable, for fixed pivots."""
+    """The Nyström approximation LLᵀ of a kernel: L = K(·, P) R⁻¹, where RᵀR = K(P, P) for the pivot rows P.
+
+    It is differentiable, for fixed pivots.
+    """
 
     def __init__(self, covariance: Covariance, noise: Tensor, pivots: ndarray) -> None:
         self._pivots, self._root = covariance.take(pivots), noise.new_zeros(0, 0)
@@ -100,7 +104,7 @@ class LowRank:
             self._root = self._root if failure else root
 
     def at(self, rows: Covariance) -> Tensor:
-        """(rows, rank)."""
+        """L at these rows: (rows, rank)."""
         if not len(self._root):
             return self._root.new_zeros(len(rows), 0)
         return torch.linalg.solve_triangular(

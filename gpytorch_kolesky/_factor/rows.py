@@ -30,10 +30,12 @@ class RowMaker:
 
     @functools.cached_property
     def metric(self) -> ndarray:
+        """(d,): a weight for each column of the inputs, under which near means correlated."""
         return metric_of(self.kernel, len(self.centre), self.member)
 
     @functools.cached_property
     def is_local(self) -> bool:
+        """Whether the kernel is known to fall with the distance under `metric`."""
         return is_local(self.kernel, len(self.centre))
 
     @functools.cached_property
@@ -44,6 +46,7 @@ class RowMaker:
         return torch.nn.functional.pad(x, (0, len(self.centre) - x.shape[1])) if self.has_value_column else x
 
     def covariance(self, x: Tensor) -> Covariance:
+        """The rows at the inputs x, (n, d)."""
         covariance = covariance_of(self.kernel, self._padded(x), centre=self.centre, member=self.member)
         is_unscaled = not self.scale.requires_grad and bool(self.scale == 1)
         return (
@@ -51,6 +54,7 @@ class RowMaker:
         )
 
     def layout(self, x: Tensor) -> Layout:
+        """Where the rows at the inputs x lie, and which of them are values."""
         return layout_of(self.kernel, self._padded(x).detach() - self._shift, self.metric)
 
     @functools.cached_property

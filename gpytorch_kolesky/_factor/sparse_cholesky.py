@@ -42,6 +42,7 @@ class Columns:
         self.pattern, self.values, self.sequence = pattern, values, sequence
 
     def apply(self, vectors: Tensor, kind: int) -> Tensor:
+        """A product or a solve with U or Uᵀ, as `kind` says; differentiable by the values and the vectors."""
         if len(vectors) < self.pattern.first[-1]:  # the compiled loops check no index
             raise ValueError(
                 f"The factor has {self.pattern.first[-1]} rows, but the vectors have {len(vectors)}."
@@ -126,10 +127,12 @@ class Factor:
 
     @property
     def slots(self) -> ndarray:
+        """(rows,): where each of the caller's rows is stored."""
         return self.plan.slots
 
     @property
     def order(self) -> ndarray:
+        """(rows,): the caller's rows in the order of elimination, from coarse to fine."""
         return self.plan.order
 
     def scaled(self, scale: float) -> "Factor":
@@ -137,7 +140,7 @@ class Factor:
         return Factor(self.plan, self.values / scale)
 
     def apply(self, vectors: Tensor, *kinds: int) -> Tensor:
-        """Sweeps of these kinds, one after another."""
+        """The products and solves with U or Uᵀ that `kinds` name, one after another."""
         if len(vectors) != len(self.plan):
             raise ValueError(f"The factor has {len(self.plan)} rows, but the vectors have {len(vectors)}.")
         vectors = _permuted(vectors, self._rows)
@@ -146,23 +149,27 @@ class Factor:
         return _permuted(vectors, self._slots)
 
     def precision(self, vectors: Tensor) -> Tensor:
+        """UUᵀ·vectors, which stands for K⁻¹·vectors."""
         return self.apply(vectors, PRECISION)
 
     def covariance(self, vectors: Tensor) -> Tensor:
+        """(UUᵀ)⁻¹·vectors, which stands for K·vectors."""
         return self.apply(vectors, SOLVE, TRANSPOSED_SOLVE)
 
     def whiten(self, vectors: Tensor) -> Tensor:
+        """Uᵀ·vectors: vectors of covariance I from vectors of covariance K."""
         return self.apply(vectors, TRANSPOSED_PRODUCT)
 
     def colour(self, white: Tensor) -> Tensor:
-        """Vectors of covariance K from vectors of covariance I."""
+        """U⁻ᵀ·white: vectors of covariance K from vectors of covariance I."""
         return self.apply(white, TRANSPOSED_SOLVE)
 
     def diagonal(self) -> Tensor:
+        """(rows,): the diagonal of U."""
         return self.values[index_on(self.plan.diagonal, self.values.device)][self._slots]
 
     def precision_diagonal(self) -> ndarray:
-        """Of UUᵀ."""
+        """(rows,): the diagonal of UUᵀ, without a gradient."""
         squares = Factor(self.plan, self.values.detach().square())
         return squares.apply(self.values.new_ones(len(self), 1), PRODUCT)[:, 0].numpy()
 
@@ -174,7 +181,7 @@ class Factor:
         return rows @ sparse.csr_array(entries, shape=(len(self), len(self)))
 
     def logdet(self) -> Tensor:
-        """Of K."""
+        """The log-determinant of (UUᵀ)⁻¹, which stands for K."""
         return -2 * self.diagonal().log().sum()
 
 

@@ -15,7 +15,7 @@ _CHOLESKY_SIZE, _CG_ITERATIONS = 800, 1000
 
 
 def exact_options(rows: int, rank: int | None) -> ExactOptions:
-    """For a system of this many rows, from the wrapper's `rank` and the settings in force."""
+    """How to solve a system of this many rows, from the wrapper's `rank` and the settings in force."""
     ours, tolerance = ExactOptions(), settings.cg_tolerance.value()
     is_rank_free = rank is None and settings.max_preconditioner_size.value() == _PRECONDITIONER_SIZE
     if rank is None:
@@ -35,7 +35,7 @@ def exact_options(rows: int, rank: int | None) -> ExactOptions:
 
 
 def _asks_for_cg() -> bool:
-    """Whoever tunes CG means it to run. More iterations are only a remedy for its warning."""
+    """Whether the user has tuned CG, and so means it to run. More iterations only answer its warning."""
     return (
         settings.max_cholesky_size.value() < _CHOLESKY_SIZE
         or settings.max_cg_iterations.value() < _CG_ITERATIONS
@@ -51,9 +51,10 @@ def _unless_default(setting: Any, default: Any, ours: Any) -> Any:
 
 
 def is_turned_off(flag: Any) -> bool:
-    """By a `with` block. BoTorch only changes the flags' defaults."""
+    """Whether a `with` block has turned the flag off. BoTorch only changes the flags' defaults."""
     return flag.off() and not flag.is_default()
 
 
 def wants_dense(rows: int) -> bool:
+    """Whether GPyTorch's settings ask for dense Cholesky on this many rows."""
     return rows <= settings.max_cholesky_size.value() or is_turned_off(settings.fast_computations.solves)

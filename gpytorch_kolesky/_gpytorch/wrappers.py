@@ -108,7 +108,7 @@ class _Wrapper(StandIn):
     def _matrix(
         self, kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any], call: Any, is_nested: bool
     ) -> LinearOperator:
-        """Of `kernel.forward(x1, x2, **params)`, which `call` gives too."""
+        """The operator of `kernel.forward(x1, x2, **params)`. `call` makes it again, for a pickle."""
         if _is_in_variational_model():
             self._warn_slow(
                 _IN_VARIATIONAL_MODEL,
@@ -166,22 +166,27 @@ class _Wrapper(StandIn):
     # What the matrices ask of a wrapper.
 
     def _plan(self, problem: Problem) -> Arrangement:
+        """A new order, neighbours and pivots for the problem."""
         raise NotImplementedError
 
     def _system(self, problem: Problem, plan: Callable[[], Arrangement]) -> Any:
-        """For the density."""
+        """What gives the quadratic form and the log-determinant of the likelihood."""
         raise NotImplementedError
 
     def _exact_system(self, problem: Problem) -> ExactSystem:
+        """What solves exactly with K + noise."""
         raise NotImplementedError
 
     def _posterior(self, problem: Problem, residuals: Tensor) -> Any:
+        """The GP given the targets less their mean, (rows, k)."""
         raise NotImplementedError
 
     def _hook(self, matrix: NoisyKernelMatrix) -> tuple[Any, Any, Any]:
+        """The preconditioner for GPyTorch's own CG: P⁻¹ as a function, P, and log det P; or three Nones."""
         return None, None, None
 
     def _avoids_dense(self, rows: int) -> bool:
+        """Whether the likelihood of this many rows should do without a dense Cholesky factor."""
         return True
 
     def _root(self, matrix: NoisyKernelMatrix) -> LinearOperator | None:
@@ -196,7 +201,7 @@ def _is_in_variational_model() -> bool:
 
 
 def _has_algebra_of_its_own(kernel: Kernel) -> bool:
-    """Inducing points and grids keep caches between calls, or add terms to the loss."""
+    """Whether a kernel inside keeps caches or adds terms to the loss, as inducing points and grids do."""
     return any(
         type(module)._clear_cache is not Module._clear_cache or module._added_loss_terms
         for module in kernel.modules()

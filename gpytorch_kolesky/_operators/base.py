@@ -15,9 +15,13 @@ _ENTRIES_AT_ONCE = 2**22  # 32 MB for each array of a chunk
 
 
 class MemberwiseOperator(LinearOperator):
-    """Subclasses take a keyword `dtype`, and give their positional tensors the full batch shape."""
+    """A batch of matrices that are computed one member at a time, in float64.
+
+    Subclasses take a keyword `dtype`, and give their positional tensors the full batch shape.
+    """
 
     def _distinct(self) -> torch.Size:
+        """The batch's shape, with 1 along each axis where the members are copies of each other."""
         raise NotImplementedError
 
     def _multiply(self, member: Member, vectors: Tensor) -> Tensor:
@@ -35,9 +39,11 @@ class MemberwiseOperator(LinearOperator):
         type(self).__init__(self, *state["_args_memo"], **keywords)
 
     def _replaced(self, *args: Any, **changes: Any) -> Self:
+        """An operator of this class, with these positional tensors, if any, and these keywords changed."""
         return type(self)(*(args or self._args), **{**self._kwargs, **changes})
 
     def _over_columns(self, act: Any, vectors: Tensor) -> Tensor:
+        """`act(member, float64 columns (n, k))` over our batch and the vectors', (..., n, k) or (n,)."""
         if vectors.dim() == 1:
             return self._over_columns(act, vectors[:, None])[..., 0]
         if vectors.shape[-2] != self.shape[-1]:
@@ -115,4 +121,5 @@ class MemberwiseOperator(LinearOperator):
 
 
 def number_at(numbers: Tensor, member: Member) -> int:
+    """A member's entry in a batch of integers."""
     return int(pick(numbers, member, 0))

@@ -44,7 +44,7 @@ class _Dense:
 
 
 class _Deferred(Tensor):
-    """`derive(L)`."""
+    """A tensor that stands for `derive(L)`, and computes it for any call that has none of its `shortcuts`."""
 
     dense: _Dense
     derive: Callable[[Tensor], Tensor]

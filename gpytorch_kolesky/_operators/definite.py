@@ -29,6 +29,7 @@ def dense_cholesky(matrix: Tensor) -> Tensor:
 
 
 def cholesky_quadratic_and_logdet(root: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """vᵀK⁻¹v for each column v, and log det K, from the lower Cholesky factor of K."""
     white = torch.linalg.solve_triangular(root, vectors, upper=False)
     return white.square().sum(0), 2 * root.diagonal().log().sum()
 
@@ -57,7 +58,10 @@ class _InverseRoot(torch.autograd.Function):
 
 
 class DefiniteOperator(MemberwiseOperator):
+    """A batch of positive definite matrices K, with solves and log-determinants of its own."""
+
     def _solve_member(self, member: Member, vectors: Tensor) -> Tensor:
+        """K⁻¹·vectors for one member, and float64 vectors (n, k)."""
         raise NotImplementedError
 
     def _quadratic_and_logdet(
@@ -113,6 +117,7 @@ class DefiniteOperator(MemberwiseOperator):
         return super().sqrt_inv_matmul(rhs, lhs)
 
     def _defers_cholesky(self) -> bool:
+        """Whether a Cholesky factor is probably wanted only for `log_prob`, and so can wait."""
         return settings.fast_computations.log_prob.off()
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
@@ -121,7 +126,7 @@ class DefiniteOperator(MemberwiseOperator):
         return factor.mT if upper else factor
 
     def _dense(self) -> Tensor:
-        """`to_dense`, for our own use."""
+        """The dense matrix for our own algebra: `to_dense`, but with no warning that the factor is lost."""
         return self.to_dense()
 
     def _dense_cholesky(self) -> Tensor:

@@ -16,7 +16,7 @@ from .._factor.sparse_cholesky import Factor
 from .._gradients import refuse_transforms
 from .._kernels.layout import layout_of, metric_of, outputs_per_input
 from .._kernels.structure import called, evaluates_lazily, pick, require_kernel
-from .._sparsity.drift import STALE, Cloud
+from .._sparsity.drift import STALE, ScaledPoints
 from .._sparsity.options import Neighbors, Sparsity, as_sparsity
 from .._sparsity.plan import Plan, plan_rows
 from .batches import distinct_shape
@@ -109,5 +109,5 @@ def _has_moved(plan: Plan, places: np.ndarray) -> bool:
     if before.shape != places.shape:
         return True
     # Each axis in its own units, since new lengthscales may come with a plan.
-    old, new = (Cloud(each, 1 / np.maximum(np.ptp(each, axis=0), 1e-300)) for each in (before, places))
+    old, new = (ScaledPoints(each, 1 / np.maximum(np.ptp(each, axis=0), 1e-300)) for each in (before, places))
     return old.drift(new) > STALE

@@ -67,7 +67,7 @@ class InverseCholeskyLinearOperator(MemberwiseOperator):
         return sum(self._plans[number].pattern.nnz for number in self._plan_numbers.flatten().tolist())
 
     def to_scipy(self) -> scipy.sparse.csc_array:
-        """A float64 copy, in the caller's order."""
+        """U or Uᵀ as a SciPy sparse matrix: a float64 copy in the caller's order, without a gradient."""
         if self.batch_shape:
             raise ValueError(
                 f"scipy has no batches, and this has shape {tuple(self.shape)}. Index a member first."
@@ -80,6 +80,7 @@ class InverseCholeskyLinearOperator(MemberwiseOperator):
         return scipy.sparse.csc_array((factor.values.detach().cpu().numpy(), index), shape=tuple(self.shape))
 
     def inverse(self) -> "InverseCholeskyLinearOperator":
+        """The inverse as an operator, whose products are sparse triangular solves."""
         return self._replaced(kind=_INVERSE_OF[self._kind])
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:

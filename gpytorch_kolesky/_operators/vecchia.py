@@ -25,12 +25,15 @@ class VecchiaLinearOperator(DefiniteOperator):
 
     @property
     def factor(self) -> InverseCholeskyLinearOperator:
-        """U, where K⁻¹ = UUᵀ."""
+        """The sparse factor U, where K⁻¹ = UUᵀ."""
         return self._root.type(self.dtype)
 
     @property
     def plan(self) -> Plan | tuple[Plan, ...]:
-        """Pass it to `factorize` as `sparsity` to keep this order and pattern. One per set of points."""
+        """The factor's order and pattern; a tuple if the members of a batch have different ones.
+
+        Pass it to `factorize` as `sparsity` to use them again.
+        """
         plans = self._root._plans
         numbers = self._root._plan_numbers.flatten().tolist()
         return plans[numbers[0]] if len(set(numbers)) == 1 else tuple(plans[number] for number in numbers)

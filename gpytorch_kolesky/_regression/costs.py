@@ -36,11 +36,12 @@ _TRIAL, _SHORTEST_TRIAL = 0.15, 4
 
 
 def most_numbers() -> float:
-    """The budget, in float64 numbers."""
+    """How many float64 numbers may be stored for the sake of speed."""
     return min(_BUDGET, _SHARE_OF_FREE * (memory_limit() - psutil.Process().memory_info().rss)) / 8
 
 
 def fits(numbers: float) -> bool:
+    """Whether this many float64 numbers may be stored for the sake of speed."""
     return numbers <= _ALWAYS_FITS or numbers <= most_numbers()
 
 
@@ -49,7 +50,10 @@ class SlowError(Exception):
 
 
 def within_budget(precondition: LinearMap, tolerance: float, affordable: float) -> LinearMap:
-    """For one run of pCG. It sees every residual, and raises `SlowError` once their trend is too slow."""
+    """The preconditioner, watched: it raises `SlowError` once the residuals' trend is too slow.
+
+    That is when pCG would not reach the tolerance in about `affordable` iterations. It serves one run.
+    """
     energies: list[Tensor] = []
     least: list[float] = []  # the relative residual's best so far, after each iteration
 
@@ -75,7 +79,7 @@ def within_budget(precondition: LinearMap, tolerance: float, affordable: float) 
 
 @dataclass(frozen=True)
 class Costs:
-    """For K + diag(noise), and right-hand sides of k `columns`."""
+    """The flops of each way to work with K + diag(noise), for right-hand sides of so many `columns`."""
 
     covariance: Covariance
 
@@ -86,24 +90,28 @@ class Costs:
         return _TORCH_ENTRY
 
     def free_product(self, columns: int) -> float:
+        """A matrix-free product, which evaluates every entry."""
         return len(self.covariance) ** 2 * (self._entry + 2 * columns)
 
     def storing(self) -> float:
+        """Evaluating the matrix, and storing it."""
         return len(self.covariance) ** 2 * (self._entry + _FRESH)
 
     def stored_product(self, columns: int) -> float:
+        """A product with the stored matrix."""
         return len(self.covariance) ** 2 * (_READ + 2 * columns)
 
     def product_by_points(self, points: int, columns: int) -> float:
+        """A product that first sums the rows at each of so many points."""
         return points**2 * columns * _BY_POINTS * self._entry
 
     def dense(self, columns: int, for_gradient: bool) -> float:
-        """The factor and the solves; and for the gradient of the log-determinant, the inverse."""
+        """Dense Cholesky and its solves; and for the gradient of the log-determinant, the inverse."""
         rows = len(self.covariance)
         return self.storing() + self.stored_product(columns) + rows**3 * (1 / 3 + _INVERSE * for_gradient)
 
     def preconditioner(self, rank: int, pattern: Pattern | None, for_gradient: bool) -> float:
-        """Making it."""
+        """Making the preconditioner, with its plan if there is no `pattern` yet."""
         rows = len(self.covariance)
         if pattern is None:
             entries, squares, cubes = (rows * _USUAL_BLOCK**power for power in (1, 2, 3))
@@ -114,7 +122,7 @@ class Costs:
         return rows * _PLAN * (pattern is None) + (sparse + low_rank) * (1 + _PULL_BACK * for_gradient)
 
     def preconditioning(self, rank: int, pattern: Pattern | None, columns: int) -> float:
-        """Applying it, and the rest of an iteration but its product."""
+        """One iteration of pCG but for its product with the matrix."""
         rows = len(self.covariance)
         entries = rows * _USUAL_BLOCK if pattern is None else pattern.nnz
         sweeps = 2 * entries * (_READ + 8 * columns) + 2 * rows * rank * (_READ + 2 * columns)

@@ -57,7 +57,7 @@ class Ranks:
         return not extremes.sum(0).any()
 
     def require_same(self, x: Tensor, *others: Tensor) -> None:
-        """The points must agree exactly, since plans are made from them; the rest up to rounding."""
+        """Raise unless all ranks hold the same points x, exactly, and the same `others`, up to rounding."""
         if self.count == 1:
             return
         checksums = [_checksum(tensor) for tensor in (x, *others)]
@@ -93,6 +93,7 @@ class Ranks:
         )
 
     def summed(self, share: Tensor) -> Tensor:
+        """The sum of the ranks' shares. Its gradient goes to each share whole."""
         return share if self.count == 1 else _Summed.apply(self.group, share)
 
     def share_of(self, whole: Tensor) -> Tensor:

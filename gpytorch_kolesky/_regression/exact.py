@@ -36,7 +36,7 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class ExactOptions:
-    """Tolerances are relative residuals, in the preconditioner's norm."""
+    """How to solve the exact GP's system. Tolerances are relative residuals, in the preconditioner's norm."""
 
     is_dense: bool = False  # Cholesky instead of CG, whatever it costs
     rank: int | None = 100  # of the preconditioner's low-rank part; None for no preconditioner at all
@@ -83,6 +83,7 @@ class ExactSystem:
         return self._preconditioner
 
     def multiply(self, vectors: Tensor) -> Tensor:
+        """A·vectors, matrix-free and differentiable."""
         covariance = self.problem.covariance
         return kernel_product(covariance, covariance, vectors) + self.problem.noise[:, None] * vectors
 
@@ -152,7 +153,7 @@ class ExactSystem:
         return math.inf
 
     def expect(self, columns: int) -> None:
-        """This many right-hand sides are about to come, perhaps a few at a time."""
+        """Choose the method for this many right-hand sides, which are about to come a few at a time."""
         self._strengthen_for(columns)
 
     def _iterate(self, rhs: Tensor, tolerance: float, probes: int = 0) -> Iterates | DenseFactor:
@@ -187,6 +188,7 @@ class ExactSystem:
         return found.solve(rhs) if isinstance(found, DenseFactor) else found.solution
 
     def solve(self, vectors: Tensor) -> Tensor:
+        """A⁻¹·vectors, differentiable by the vectors, the kernel and the noise."""
         solve = functools.partial(self._solved, tolerance=self._options.solve_tolerance)
         return differentiable_solve(solve, self.multiply, vectors, matrix_has_grad=self.has_grad)
 
@@ -217,7 +219,11 @@ class ExactSystem:
 
     @torch.no_grad()
     def _probes(self, count: int) -> Tensor:
-        """The same random signs every time, so that the estimate is a smooth function of the parameters."""
+        """(rows, count): Hutchinson's probe vectors, with the preconditioner as their covariance.
+
+        They come from the same random signs every time, so the estimate is a smooth function of the
+        parameters.
+        """
         extra = 0 if self.preconditioner is None else self.preconditioner.low_rank.shape[1]
         shape, device = (len(self.problem.rows) + extra, count), self.problem.noise.device
 
@@ -236,7 +242,7 @@ class ExactSystem:
         return variance_tolerance(self._product(1)[1], self.problem.noise[:, None], *limits)
 
     def explained(self, cross: Tensor) -> Tensor:
-        """The diagonal of crossᵀA⁻¹cross."""
+        """The diagonal of crossᵀA⁻¹cross: the variance that the data explain of each test row."""
         wants_grad = self.has_grad and torch.is_grad_enabled()
         found = self.factor or self._iterate(cross.detach(), self._variance_tolerance)
         if isinstance(found, DenseFactor):
@@ -264,9 +270,11 @@ class ExactPosterior:
         self._maker, self._train = system.problem.maker, system.problem.covariance
 
     def mean(self, x: Tensor) -> Tensor:
+        """(test rows, k): the posterior mean, less the prior's, for each of the k vectors of targets."""
         return kernel_product(self._maker.covariance(x), self._train, self._weights)
 
     def variance(self, x: Tensor) -> Tensor:
+        """(test rows,): the posterior variances."""
         outputs = len(self._maker.covariance(x[:1]))
         self._system.expect(len(x) * outputs)
         size = max(1, max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // len(self._train)) // outputs)
@@ -279,6 +287,7 @@ class ExactPosterior:
         return torch.cat(variances)
 
     def covariance_times(self, x: Tensor, vectors: Tensor) -> Tensor:
+        """The posterior covariance of the test rows times vectors, (test rows, k)."""
         test, system = self._maker.covariance(x), self._system
         system.expect(vectors.shape[1])
         if system.factor is not None and not system.has_grad and vectors.shape[1] >= len(test):

@@ -14,7 +14,7 @@ _COPIES, _COPIES_WITH_GRADIENT = 4, 12  # of L, at the peak of memory
 
 
 def largest_rank(rows: int, has_grad: bool) -> int:
-    """That the memory budget allows."""
+    """The largest rank of a preconditioner for this many rows that the memory budget allows."""
     return min(rows // 2, int(most_numbers()) // (rows * (_COPIES_WITH_GRADIENT if has_grad else _COPIES)))
 
 
@@ -37,10 +37,12 @@ class LowRankPlusSparse:
         self._basis = torch.linalg.solve_triangular(self._inner.T, white, upper=True, left=False)
 
     def solve(self, vectors: Tensor) -> Tensor:
+        """P⁻¹·vectors, by Woodbury's identity."""
         white = self.factor.whiten(vectors)
         return self.factor.apply(white - self._basis @ (self._basis.T @ white), PRODUCT)
 
     def logdet(self) -> Tensor:
+        """log det P, by the matrix determinant lemma."""
         return self.factor.logdet() + 2 * self._inner.diagonal().log().sum()
 
     def colour(self, white: Tensor) -> Tensor:

@@ -36,10 +36,12 @@ class Problem:
 
     @functools.cached_property
     def rows(self) -> ndarray:
+        """The numbers of the rows that have targets, among all the kernel's."""
         return np.arange(self._all_rows) if self.observed is None else self.observed
 
     @functools.cached_property
     def inputs_of_rows(self) -> ndarray:
+        """For each of `rows`, the number of its input."""
         return self.rows // (self._all_rows // len(self.x))
 
     def _keep(self, vectors: Tensor) -> Tensor:
@@ -66,22 +68,29 @@ class Problem:
         return torch.linalg.solve_triangular(roots, identity, upper=False)
 
     def whiten(self, vectors: Tensor, *, transposed: bool = False) -> Tensor:
+        """W·vectors, or Wᵀ·vectors, where W turns the noise between a point's outputs into the identity.
+
+        If the noise is diagonal already, W is the identity.
+        """
         if self._whitener is None:
             return vectors
         by_point = self._unkeep(vectors).unflatten(0, self._whitener.shape[:2])
         return self._keep(((self._whitener.mT if transposed else self._whitener) @ by_point).flatten(0, 1))
 
     def whitening_logdet(self) -> Tensor | float:
+        """What whitening takes out of the log-determinant: −2 log det W."""
         return 0.0 if self._whitener is None else -2 * self._whitener.diagonal(dim1=1, dim2=2).log().sum()
 
     @functools.cached_property
     def covariance(self) -> Covariance:
+        """The noise-free covariance of `rows`, after whitening."""
         covariance = self.maker.covariance(self.x)
         covariance = covariance if self._whitener is None else covariance.mixed(self._whitener)
         return covariance if self.observed is None else covariance.take(self.observed)
 
     @functools.cached_property
     def noise(self) -> Tensor:
+        """(rows,): the variances of the noise, after whitening."""
         blocks = self.noise_blocks.double()
         return self._keep(blocks[:, 0, 0]) if self._whitener is None else blocks.new_ones(len(self.rows))
 
@@ -111,11 +120,11 @@ class Problem:
         return examples, set_of_row
 
     def least_noise(self) -> Tensor:
-        """What the nugget adds to noise-free rows."""
+        """(rows,): the variance that the nugget adds to each, and so the least that its noise can be."""
         return nugget.FIRST * self.covariance.diagonal().detach()
 
     def require_consistent(self, targets: Tensor, floor: float = 0.0) -> None:
-        """Repeated rows with no noise, or a fixed noise of at most `floor`, must have equal targets."""
+        """Raise if repeated rows have unequal targets, but no noise or a fixed one of at most `floor`."""
         is_exact = self.noise <= (0.0 if self.noise.requires_grad else floor)
         if not is_exact.any() or (repeats := self.repeats()) is None:
             return

@@ -12,10 +12,11 @@ _POWER_ITERATIONS = 3  # only the eigenvalue's magnitude matters
 
 @torch.no_grad()
 def variance_tolerance(multiply: LinearMap, noise: Tensor, tightest: float, loosest: float) -> float:
-    """`multiply` applies K + noise, and `noise` is a column.
+    """The relative residual, between the two limits, at which posterior variances err by 1% at most.
 
-    A solve to the tolerance t adds about t² of the *prior* variance. The posterior variance can be as little
-    as 1/λ of that, where λ is the largest eigenvalue of (K + noise) / noise.
+    `multiply` applies K + noise, and `noise` is a column. A solve to the tolerance t adds about t² of the
+    *prior* variance. The posterior variance can be as little as 1/λ of that, where λ is the largest
+    eigenvalue of (K + noise) / noise.
     """
     if not (noise > 0).all():
         return tightest

@@ -16,13 +16,13 @@ _ALONE = 3  # times the drift that one point may show, where most may show it on
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class ScaledPoints:
     """Points as a kernel sees them: the distance is |(x − x′) · metric|."""
 
     inputs: ndarray  # (n, d)
     metric: ndarray  # (d,) a weight for each column
 
-    def drift(self, later: "Cloud") -> float:
+    def drift(self, later: "ScaledPoints") -> float:
         """The logarithm of how unevenly distances have stretched. Zero for a shift, a turn or a scaling."""
         if later.inputs is self.inputs:
             return self._drift_of_metric(later.metric)
@@ -58,8 +58,8 @@ class Cloud:
     def _distances(self) -> ndarray:
         return self._distances_in(self)
 
-    def _distances_in(self, cloud: "Cloud") -> ndarray:
+    def _distances_in(self, moved: "ScaledPoints") -> ndarray:
         """(n, watched): from each point to our neighbours of it."""
-        points = cloud.inputs * cloud.metric
+        points = moved.inputs * moved.metric
         rounding = 1e-6 * (np.ptp(points, axis=0).max() or 1)  # so that repeats have a distance too
         return np.linalg.norm(points[self._neighbours] - points[:, None], axis=-1) + rounding

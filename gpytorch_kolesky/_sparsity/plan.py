@@ -29,7 +29,7 @@ class Plan:
     made_for: ndarray | None = None  # the points, where a user may bring the plan to others
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Plain arrays, which `of` takes back."""
+        """A pickle holds a dict of plain arrays, which `Plan.of` takes back."""
         return dict, (
             {
                 **self.pattern._asdict(),
@@ -41,6 +41,7 @@ class Plan:
 
     @classmethod
     def of(cls, stored: Any) -> "Plan":
+        """A plan, from itself or from the dict that its pickle holds."""
         if isinstance(stored, Plan):
             return stored
         try:
@@ -63,14 +64,17 @@ class Plan:
 
     @functools.cached_property
     def slots(self) -> ndarray:
+        """(rows,): the slot of each of the caller's rows."""
         return inverse_permutation(self.rows)
 
     @functools.cached_property
     def order(self) -> ndarray:
+        """(rows,): the caller's rows in the order of elimination, from coarse to fine."""
         return self.rows[ranges(self.pattern.first[self.sequence], self.pattern.widths[self.sequence])]
 
     @functools.cached_property
     def schedule(self) -> ndarray:
+        """The supernodes in the order in which triangular solves take them."""
         return local_schedule(self.pattern)
 
     @functools.cached_property
@@ -119,7 +123,10 @@ def distinct_rows(array: ndarray, capacity: int | None = None) -> tuple[ndarray,
 
 
 def plan_rows(layout: Layout, sparsity: Sparsity) -> Plan:
-    """Rows at one point stay together, its value first. Repeats count as points of their own."""
+    """The maximin order and the pattern for rows that lie as the layout says.
+
+    Rows at one point stay together, its value first. Repeats count as points of their own.
+    """
     last = isinstance(sparsity, Radius) and sparsity.derivatives == "last"
     keys = np.column_stack([layout.points, layout.is_value]) if last else layout.points
     examples, point_of_row = distinct_rows(keys, layout.capacity)
@@ -136,7 +143,10 @@ def plan_rows(layout: Layout, sparsity: Sparsity) -> Plan:
 def plan_points(
     points: ndarray, stages: ndarray, sparsity: Sparsity, *, finest_stage: int | None = None
 ) -> Plan:
-    """One row per point. Lower stages come first; `finest_stage` takes the finest lengthscale before it."""
+    """The maximin order and the pattern for one row at each of the points, (n, d).
+
+    Points of a lower stage come first. Those of `finest_stage` all take the least lengthscale before them.
+    """
     tree = build_tree(points)
     stages = stages[tree.source]
     if isinstance(sparsity, Neighbors):
@@ -153,5 +163,6 @@ def plan_points(
 
 
 def neighbor_pattern(tree: Tree, ranks: ndarray, count: int) -> Pattern:
+    """The pattern in which each point's parents are its `count` nearest points of a lower rank."""
     found, _ = nearest(tree, tree.points, count, ranks=ranks_in(tree, ranks), before=ranks)
     return pack(np.arange(len(ranks) + 1), np.minimum(ranks, count), found[found >= 0])

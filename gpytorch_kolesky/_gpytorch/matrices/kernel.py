@@ -25,6 +25,8 @@ from .wrapped import ROUNDING, WrappedMatrix, is_close
 
 
 class Source(NamedTuple):
+    """Where a kernel's matrix came from."""
+
     twin: Kernel  # the kernel as it was when it was called
     call: Callable[[Tensor, Tensor], LinearOperator]  # the same call once more, by public names
 
@@ -88,7 +90,7 @@ class KernelMatrix(WrappedMatrix):
         return pick(self.x1, member, 2), pick(self.scale, member, 0), *self.parameters
 
     def maker(self, member: Member, x: Tensor, scale: Tensor, *parameters: Tensor) -> RowMaker:
-        """From tensors as `tensors_of` lists them."""
+        """What makes a member's rows, from its points, scale and parameters as `tensors_of` lists them."""
         require_finite(x, "The kernel's inputs")
         require_finite(scale, "The kernel's scale")
         twin = self.source.twin

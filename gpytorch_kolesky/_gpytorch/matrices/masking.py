@@ -32,7 +32,7 @@ class _Adopted(MaskedLinearOperator):
 
 
 def adopt_caller(matrix: LinearOperator) -> None:
-    """To be called from the matrix's `size`."""
+    """Take over the `MaskedLinearOperator` that is asking this matrix for its `size`, if one is."""
     caller = sys._getframe(2)
     if caller.f_code is MaskedLinearOperator._size.__code__:
         masked = caller.f_locals["self"]

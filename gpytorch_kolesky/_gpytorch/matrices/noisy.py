@@ -120,10 +120,14 @@ class NoisyKernelMatrix(WrappedMatrix):
         )
 
     def tensors_of(self, member: Member) -> tuple[Tensor, ...]:
+        """A member's noise, points and scale, and the kernel's parameters: all that has a gradient."""
         return pick(self.noise, member, 3), *self.gram.tensors_of(member)
 
     def problem(self, member: Member, *tensors: Tensor, targets: Tensor | None = None) -> Problem:
-        """A member's, from tensors as `tensors_of` lists them."""
+        """A member's regression problem, from its own tensors or from others as `tensors_of` lists them.
+
+        `targets`, (rows, k), are only checked.
+        """
         noise, x, *others = tensors or self.tensors_of(member)
         require_noise(noise.diagonal(dim1=-2, dim2=-1))
         problem = Problem(self.gram.maker(member, x, *others), x, noise, self.observed, member)

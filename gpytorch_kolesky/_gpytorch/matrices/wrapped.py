@@ -57,7 +57,7 @@ def is_close(a: Tensor, b: Tensor, units: int = ROUNDING) -> bool:
 
 
 class WrappedMatrix(DefiniteOperator, _Evaluated):
-    """Subclasses take the keywords `wrapper` and `dtype`."""
+    """Any matrix that comes from a wrapper. Subclasses take the keywords `wrapper` and `dtype`."""
 
     whole: "WrappedMatrix | None" = None  # the matrix that this one was sliced from
 
@@ -79,9 +79,11 @@ class WrappedMatrix(DefiniteOperator, _Evaluated):
         return None
 
     def _part(self, rows: Any, columns: Any) -> "WrappedMatrix":
+        """The submatrix of these rows and columns, each a slice or a tensor of indices."""
         raise NotImplementedError
 
     def _densely(self, result: LinearOperator, edit: str | None = None) -> "CholeskyMatrix":
+        """The result of an edit that loses the sparse factor, with a warning if the `edit` is named."""
         if edit is not None and self.is_gram:
             self.kernel._warn_slow(
                 f"is inside {edit}, where the sparse factor is lost: dense Cholesky takes over, in cubic time"
@@ -89,7 +91,7 @@ class WrappedMatrix(DefiniteOperator, _Evaluated):
         return CholeskyMatrix(result, wrapper=self.kernel, dtype=self.dtype)
 
     def _operand(self) -> LinearOperator:
-        """This matrix, for our own dense algebra."""
+        """This matrix as a plain operator, to put inside others without a warning that the factor is lost."""
         return _Operand(self)
 
     def _may_be_lost(self) -> bool:
@@ -212,6 +214,7 @@ class _Operand(LinearOperator):
 
 
 def operand_of(matrix: LinearOperator) -> LinearOperator:
+    """Any operator, as one that can go inside others without a warning that the factor is lost."""
     return matrix._operand() if isinstance(matrix, WrappedMatrix) else matrix
 
 

@@ -79,9 +79,11 @@ class Arrangement:
         return True
 
     def keep_for(self, problem: Problem) -> None:
+        """Note that the arrangement serves this problem, so that it is checked again only far from it."""
         self.signature = None if self.sample is None else self.sample.signature(Merged(problem, self.repeats))
 
     def report(self, error: float) -> None:
+        """Warn if this estimate of the loss's error for each row is too large."""
         if self.is_reported and error > _REPORTED:
             warn(
                 f"The neighbors screen poorly: VecchiaKernel's loss differs from the exact GP's by roughly "
@@ -91,7 +93,7 @@ class Arrangement:
 
 
 def largest_rank(rows: int) -> int:
-    """That is tried without being asked for."""
+    """The largest rank of a low-rank part that is tried without being asked for."""
     return min(RANKS[-1], rows // 4, _MOST_ENTRIES // rows)
 
 
@@ -103,7 +105,11 @@ def arrange(
     merges: bool = True,
     is_reported: bool = True,
 ) -> Arrangement:
-    """For the density. `rank=None` chooses the rank."""
+    """The repeats, the order, the neighbours and the pivots for a problem's Vecchia likelihood.
+
+    `rank=None` chooses the rank. Repeated rows are merged if it `merges`, and a large estimate of the error
+    gives a warning if it `is_reported`.
+    """
     require_room_for_rank(len(problem.rows), rank or 0, problem.has_grad)
     if sparsity is None:
         # For few points, one block of them all is less work than a block for each.
@@ -130,7 +136,7 @@ def arrange(
 
 
 def arrange_preconditioner(problem: Problem, sparsity: Sparsity | None, rank: int) -> Arrangement:
-    """The plan's first `rank` rows serve as the pivots."""
+    """The order and neighbours of the exact GP's preconditioner. Its pivots are the first `rank` rows."""
     require_room_for_rank(len(problem.rows), min(rank, len(problem.rows) // 2), problem.has_grad)
     data = Merged(problem.with_values(), None)
     # Beside quadratic products a wide pattern costs little, and it steadies the log-determinant.
@@ -149,6 +155,7 @@ def arrange_preconditioner(problem: Problem, sparsity: Sparsity | None, rank: in
 
 @torch.no_grad()
 def _by_kernel(data: Merged, plan: Plan, sparsity: Sparsity, pivots: ndarray) -> Plan:
+    """The plan with its neighbours chosen anew, by the kernel less its low-rank part."""
     if isinstance(sparsity, Radius):  # which is defined by lengths
         return plan
     return Sites(data, plan, LowRank(data.covariance, data.noise, pivots)).by_kernel(sparsity.count, pivots)

@@ -31,7 +31,7 @@ _PRICE_OF_RANK = 3e-5
 
 
 class Sample:
-    """Rows from all levels of a plan, with their parents."""
+    """A sample of rows from all levels of a plan, with their parents, from which its error is estimated."""
 
     def __init__(self, plan: Plan) -> None:
         count = min(_SAMPLE, len(plan))
@@ -50,7 +50,11 @@ class Sample:
 
     @torch.no_grad()
     def signature(self, data: Merged) -> list[ndarray]:
-        """What the error depends on, as logarithms. Cheap enough for every step."""
+        """The logarithms of what the error depends on, cheap enough for every step.
+
+        These are 1 − ρ² for the correlations ρ of the sampled rows with their parents, and their noise over
+        their variance.
+        """
         used, own, parents = self._watched
         rows = Remainder.of(data.covariance, data.noise).take(used)
         variances = rows.covariance.diagonal().clamp_min(1e-150).cpu().numpy()
@@ -62,7 +66,7 @@ class Sample:
 
     @torch.no_grad()
     def error(self, data: Merged, pivots: ndarray) -> float:
-        """Of the plan as it is, with this low-rank part."""
+        """The estimated KL divergence for each row, of the plan with the low-rank part of these pivots."""
         part = LowRank(data.covariance, data.noise, pivots)
         rows, own, pools = _gathered(data, self._rows, self._pools(data, part), part)
         is_parent = np.arange(pools.shape[1]) < np.array([len(each) for each in self._parents])[:, None]
@@ -106,6 +110,7 @@ class Sample:
 
 
 def has_moved(before: list[ndarray], after: list[ndarray]) -> bool:
+    """Whether two signatures differ by so much that the plan should be checked again."""
     return any(
         len(a) and np.quantile(np.abs(a - b), 0.9) > limit
         for a, b, limit in zip(before, after, _MOVED, strict=True)
@@ -137,6 +142,7 @@ def _gathered(
 
 
 def _divergence(rows: Remainder, own: ndarray, parents: ndarray, pools: ndarray) -> float:
+    """The mean of ½ log(v / v*) over the rows `own`, for their variances given `parents` and `pools`."""
     differs = (pools >= 0).sum(1) > (parents >= 0).sum(1)
     if not differs.any():
         return 0.0

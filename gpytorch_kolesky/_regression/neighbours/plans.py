@@ -17,12 +17,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._kernels.structure import Member
-from ..._sparsity.drift import STALE, Cloud
+from ..._sparsity.drift import STALE, ScaledPoints
 from ..distributed import Ranks
 from ..problem import Problem
 from .arrangement import Arrangement
 
-Terms = tuple[Tensor, Tensor]  # a quadratic form for each vector, and the log-determinant
+QuadraticAndLogdet = tuple[Tensor, Tensor]  # a quadratic form for each vector, and the log-determinant
 
 _TRIFLE = 0.01  # of the loss for each row: half the accuracy that the manual states
 
@@ -32,11 +32,11 @@ class _Entry:
     made: Arrangement
     observed: ndarray | None
     is_learned: bool  # only then does the plan hold for other values of the inputs
-    checked_at: Cloud
-    lowest_at: Cloud
+    checked_at: ScaledPoints
+    lowest_at: ScaledPoints
     lowest: float = math.inf
 
-    def is_for(self, problem: Problem, now: Cloud) -> bool:
+    def is_for(self, problem: Problem, now: ScaledPoints) -> bool:
         inputs = self.checked_at.inputs
         return np.array_equal(self.observed, problem.observed) and (  # type: ignore[arg-type]
             inputs.shape == now.inputs.shape
@@ -56,16 +56,19 @@ class PlanCache:
         self._entries: dict[Member, list[_Entry]] = {}  # the lowest loss first
 
     def get(self, problem: Problem, make: Callable[[], Arrangement]) -> Arrangement:
-        """For a solve, whose result does not depend on the plan."""
+        """A kept arrangement that serves the problem, or else `make()`. For a solve, which is exact."""
         return self._choose(problem, make)[0].made
 
     def density(
         self,
         problem: Problem,
         make: Callable[[], Arrangement],
-        terms: Callable[[Callable[[], Arrangement]], Terms],
-    ) -> Terms:
-        """`terms(plan)`, which calls `plan()` if it needs one."""
+        terms: Callable[[Callable[[], Arrangement]], QuadraticAndLogdet],
+    ) -> QuadraticAndLogdet:
+        """The likelihood's `terms(plan)`, under an arrangement that keeps line searches from stalling.
+
+        `terms` calls `plan()` if it needs an arrangement, and may be called twice. `make()` makes a new one.
+        """
         choose = functools.cache(lambda: self._choose(problem, make))
         result = terms(lambda: choose()[0].made)
         if not choose.cache_info().currsize:
@@ -88,10 +91,12 @@ class PlanCache:
             entries.sort(key=lambda each: each.lowest)
         return result
 
-    def _choose(self, problem: Problem, make: Callable[[], Arrangement]) -> tuple[_Entry, Cloud]:
+    def _choose(self, problem: Problem, make: Callable[[], Arrangement]) -> tuple[_Entry, ScaledPoints]:
         entries, inputs = self._entries.get(problem.key, []), problem.x.detach().cpu().numpy()
         known = (each.checked_at.inputs for each in entries if np.array_equal(each.checked_at.inputs, inputs))
-        now = Cloud(same if (same := next(known, None)) is not None else inputs.copy(), problem.maker.metric)
+        now = ScaledPoints(
+            same if (same := next(known, None)) is not None else inputs.copy(), problem.maker.metric
+        )
         entries = [entry for entry in entries if entry.is_for(problem, now)]
         chosen = next(
             (
@@ -112,6 +117,6 @@ class PlanCache:
         return chosen, now
 
 
-def _loss(terms: Terms, problem: Problem) -> float:
+def _loss(terms: QuadraticAndLogdet, problem: Problem) -> float:
     quadratic, logdet = (term.detach() for term in terms)
     return float((quadratic.mean() + logdet) / (2 * len(problem.rows))) if len(quadratic) else math.inf

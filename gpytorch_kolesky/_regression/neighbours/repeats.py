@@ -42,6 +42,7 @@ class Merged:
         return vectors.new_zeros(len(self.covariance), vectors.shape[1]).index_add(0, self._sets, vectors)
 
     def means(self, vectors: Tensor) -> Tensor:
+        """(distinct rows, k): the vectors' precision-weighted means over each set of repeats."""
         return (
             vectors if self.repeats is None else self._sums(self._precisions * vectors) * self.noise[:, None]
         )

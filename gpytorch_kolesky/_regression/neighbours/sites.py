@@ -37,7 +37,7 @@ class Explained:
 
 
 def guesses_from(points: ndarray) -> Guess:
-    """The nearest earlier points in space, as a start for the search."""
+    """A `Guess` that starts each point's search from its nearest earlier points in space."""
 
     def guess(start: int, stop: int, count: int) -> tuple[ndarray, ndarray]:
         tree = build_tree(points[:stop])
