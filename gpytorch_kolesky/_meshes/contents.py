@@ -98,6 +98,8 @@ class Contents:
         for (shape, _, order, names), rows in self._rows.items():
             self.add_cells(shape, rows, names, order)
         x, labels = np.concatenate(self._x), np.concatenate(self._labels)
+        if self._cells and not len(x):
+            raise EOFError("it has cells, but no nodes")
         known, first, number = np.unique(labels, return_index=True, return_inverse=True)
         if len(known) < len(x) and (moved := (x != x[first[number]]).any(axis=1)).any():
             raise ValueError(f"node {labels[moved][0]} is given in two places")
@@ -106,11 +108,12 @@ class Contents:
         named: dict[str, list[CellBlock]] = {}
         for count, (shape, nodes, order, names) in enumerate(self._cells + self._sets):
             dimension, corners = SHAPES.get(shape, (2, nodes.shape[1]))
-            is_known = np.isin(nodes, known)
+            position = np.searchsorted(known, nodes).clip(max=len(known) - 1)
+            is_known = known[position] == nodes
             missing = ~is_known & ((nodes != ABSENT) | (np.arange(nodes.shape[1]) < corners))
             if missing.any():
                 raise ValueError(f"it uses node {nodes[missing][0]}, and does not give it")
-            nodes = np.where(is_known, first[np.searchsorted(known, nodes)], ABSENT)
+            nodes = np.where(is_known, first[position], ABSENT)
             block = CellBlock(
                 dimension, triangulated(x, nodes) if dimension == 2 and corners > 4 else nodes[:, :corners]
             )

@@ -1,7 +1,6 @@
 """The rarer formats, through meshio and trimesh. Whatever those say while they read is passed on."""
 
 import contextlib
-import gzip
 import importlib
 import io
 import logging
@@ -81,7 +80,7 @@ def read_with_meshio(source: Source, contents: Contents, file_format: str) -> No
     _pass_on(said, contents)
     contents.add_nodes(mesh.points)
     tags = next(
-        (mesh.cell_data[key] for key in TAGS if len(mesh.cell_data.get(key, [])) == len(mesh.cells)), None
+        (mesh.cell_data[key] for key in TAGS if 0 < len(mesh.cell_data.get(key, [])) == len(mesh.cells)), None
     )
     contents.titles = {
         (int(v[1]), str(int(v[0]))): name for name, v in mesh.field_data.items() if np.shape(v) == (2,)
@@ -111,7 +110,7 @@ def _meshio_mesh(source: Source, file_format: str) -> Any:
                 raise EOFError(f"{each.name} is empty")
     if file_format in _WITH_COMPANIONS:
         return meshio.read(path, file_format)
-    data = gzip.decompress(source.data) if path.suffix.lower() == ".gz" else source.data
+    data = source.data
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, path.name.lower().removesuffix(".gz"))
         plain.write_bytes(data if b"\0" in data else re.sub(rb"[ \t]+\n", b"\n", data.strip() + b"\n"))

@@ -1,6 +1,7 @@
 """Choosing a file's reader, and telling the user what it met."""
 
 import functools
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -22,6 +23,11 @@ def _read_msh(source: Source, contents: Contents) -> None:
     (_meshio("ansys") if source.data[:1024].lstrip().startswith(b"(") else gmsh.read)(source, contents)
 
 
+def _read_dat(source: Source, contents: Contents) -> None:
+    """Nastran's decks often have Tecplot's ending."""
+    (nastran.read if re.search(rb"(?i)begin +bulk", source.data) else tecplot.read)(source, contents)
+
+
 def _read_flac3d(source: Source, contents: Contents) -> None:
     (_meshio("flac3d") if b"\0" in source.data else solvers.read_flac3d)(source, contents)
 
@@ -30,7 +36,7 @@ _READERS: dict[str, Reader] = {
     ".msh .msh2 .msh4": _read_msh,
     ".inp": abaqus.read,
     ".bdf .nas .fem": nastran.read,
-    ".dat .tec": tecplot.read,
+    ".dat .tec": _read_dat,
     ".vtk": vtk.read_legacy,
     ".vtu .vtp": vtk.read_xml,
     ".obj": surfaces.read_obj,
@@ -45,7 +51,7 @@ _READERS: dict[str, Reader] = {
     ".glb .gltf .3mf": read_with_trimesh,
     ".xdmf .xmf": _meshio("xdmf"),
     ".e .exo .ex2": _meshio("exodus"),
-    ".vol .vol.gz": _meshio("netgen"),
+    ".vol": _meshio("netgen"),
     ".node .ele": _meshio("tetgen"),
     ".meshb": _meshio("medit"),
     ".avs": _meshio("avsucd"),
@@ -61,7 +67,7 @@ def read_mesh(path: Path) -> MeshData:
     Raises:
         ValueError: if the file is damaged, or has something that shapes the mesh and is not supported.
     """
-    name = path.name.lower()
+    name = path.name.lower().removesuffix(".gz")
     if not path.is_file():
         raise FileNotFoundError(f"There is no mesh file at {path}.")
     if name.endswith(_CAD):
@@ -69,17 +75,17 @@ def read_mesh(path: Path) -> MeshData:
     reader = next((own for endings, own in _READERS.items() if name.endswith(tuple(endings.split()))), None)
     if reader is None:
         raise ValueError(f"The format of {path} is not known by its ending. Use one of {' '.join(_READERS)}.")
-    source, contents = Source(path), Contents()
-    if not source.data or source.data.isspace():
+    source, contents = None, Contents()
+    if not path.stat().st_size:
         raise ValueError(f"{path} is empty. Export the mesh again.")
     try:
-        reader(source, contents)
+        reader(source := Source(path), contents)
         source.place = ""
         mesh = contents.finish()
     except (PermissionError, ImportError, MemoryError):
         raise
     except Exception as error:  # A field that is missing or misplaced fails in any way at all.
-        place = f" at {source.place}" if source.place else ""
+        place = f" at {source.place}" if source and source.place else ""
         if isinstance(error, UnsupportedError):
             raise ValueError(f"Cannot read {path}{place}: {error}.") from None
         reason = error if isinstance(error, ValueError | EOFError) else repr(error)

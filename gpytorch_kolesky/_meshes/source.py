@@ -2,8 +2,10 @@
 
 import codecs
 import contextlib
+import gzip
 import re
-from collections.abc import Iterator
+import struct
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
@@ -23,14 +25,18 @@ class Source:
     """A position in a file. Running out of the file raises `EOFError`.
 
     Attributes:
-        data: the bytes. Text in any of the usual encodings and line ends has become UTF-8 with "\\n".
+        data: the bytes, unpacked if need be. Text of any usual kind has become UTF-8 with "\\n".
         position: in `data`, of what comes next.
         byte_order: of numbers, "<" or ">"; None while they are text.
         place: the line that a reader is at, for a message.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.data, self.position, self.place = path, _plain(path.read_bytes()), 0, ""
+        data = path.read_bytes()
+        self.path, self.position, self.place = path, 0, ""
+        self.data = _plain(
+            gzip.decompress(data) if path.suffix.lower() == ".gz" and data[:2] == b"\x1f\x8b" else data
+        )
         self.byte_order: ByteOrder | None = None
 
     @property
@@ -82,6 +88,14 @@ class Source:
 
     def number(self, dtype: DTypeLike) -> int:
         return int(self.numbers(1, dtype)[0])
+
+    def few(self, count: int, dtype: str) -> Sequence[float]:
+        """As `numbers`, for types of up to four bytes and doubles; far quicker for a few."""
+        if not self.byte_order:
+            return [float(self.word() or "the end") for _ in range(count)]
+        layout = f"{self.byte_order}{count}{np.dtype(dtype).char}"
+        self.position += struct.calcsize(layout)
+        return struct.unpack_from(layout, self.data, self.position - struct.calcsize(layout))
 
     def numbers(self, count: int, dtype: DTypeLike) -> np.ndarray:
         """The next `count` numbers."""

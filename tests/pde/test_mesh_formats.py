@@ -1,5 +1,6 @@
 """A mesh file is read whole, or refused for the true reason."""
 
+import gzip
 import math
 import re
 import warnings
@@ -162,6 +163,12 @@ TWO_SQUARES = {
     "large.bdf": "SOL 101\nCEND\nbegin bulk\n"
     + "".join(f"GRID*   {i + 1:<32}{x / 10:>14}+1{y:>14}D0\n*\n" for i, (x, y) in enumerate(XY))
     + f"PSHELL,1,1,.1\n{CQUADS}ignored",
+    "deck.dat": "INCLUDE 'alter.v2001'\nCEND\nBEGIN BULK\nSPC1,1,123,1\n=,=,=,*1\n" + GRIDS + CQUADS,
+    "one line.dat": 'TITLE="a ZONE" VARIABLES=X Y Z ZONE I=3 J=2 F=POINT # nodes\n' + POINTS,
+    "zones.su2": "NZONE=2\nNDIME=2\n"
+    + "".join(
+        f"IZONE={i}\nNELEM=1\n9 0 1 2 3\nNPOIN=4\n{i - 1} 0\n{i} 0\n{i} 1\n{i - 1} 1\n" for i in (1, 2)
+    ),
     "tabs.nas": (GRIDS + CQUADS).replace(",", "\t").lower(),
     "default.bdf": "GRDSET,,5\nCORD2R,5,4,2.,0.,0.,2.,0.,1.,+A\nCORD1R,4,7,8,9\n+A,1.,0.,0.\n"
     + "GRID,7,0,0.,1.,0.\nGRID,8,0,0.,1.,1.\nGRID,9,0,1.,1.,0.\n"
@@ -241,6 +248,16 @@ def test_included_files_are_read(tmp_path):
         assert measure(read(tmp_path, name, text))[0] == pytest.approx(2)
 
 
+def test_a_gzipped_file_is_read(tmp_path):
+    (tmp_path / "a.inp.gz").write_bytes(gzip.compress((NODES + QUADS).encode()))
+    assert measure(Mesh.read(tmp_path / "a.inp.gz"))[0] == pytest.approx(2)
+
+
+def test_an_element_that_lacks_a_node_does_not_take_the_next_one_s(tmp_path):
+    with pytest.raises(ValueError, match="line 10: an element of the type CPS4 has 8 nodes"):
+        read(tmp_path, "a.inp", NODES + QUADS.replace("5, 4", "5"))
+
+
 def test_cylindrical_and_spherical_grids(tmp_path):
     frames = "".join(f"CORD2{kind},{n},,0.,0.,5.,0.,0.,6.\n,1.,0.,5.\n" for n, kind in enumerate("CS", 1))
     grids = "GRID,1,1,1.,0.,0.\nGRID,2,1,2.,90.,0.\nGRID,3,2,3.,90.,180.\nGRID,4,2,4.,0.,0.\n"
@@ -304,8 +321,8 @@ def test_an_unused_vertex_off_the_plane_changes_nothing(tmp_path):
 
 
 @settings(seeded, max_examples=25)
-@given(st.integers(0, 10**6), st.integers(4, 14))
-def test_prisms_with_concave_caps(tmp_path_factory, seed, count):
+@given(st.integers(0, 10**6), st.integers(4, 14), st.sampled_from([5, 6, 16]))
+def test_prisms_with_concave_caps(tmp_path_factory, seed, count, digits):
     """Star-shaped outlines on a lattice, so that some corners are straight, turned at random in space."""
     rng = np.random.default_rng(seed)
     rays = np.array([(x, y) for x in range(-2, 3) for y in range(-2, 3) if math.gcd(x, y) == 1])
@@ -319,10 +336,12 @@ def test_prisms_with_concave_caps(tmp_path_factory, seed, count):
         count + ring[::-1],
         *([a, b, count + b, count + a] for a, b in zip(ring, np.roll(ring, 1), strict=True)),
     ]
-    text = f"OFF\n{len(x)} {len(faces)} 0\n" + "".join(f"{a!r} {b!r} {c!r}\n" for a, b, c in x.tolist())
+    text = f"OFF\n{len(x)} {len(faces)} 0\n" + "".join(
+        f"{a:.{digits}f} {b:.{digits}f} {c:.{digits}f}\n" for a, b, c in x
+    )
     text += "".join(f"{len(face)} {' '.join(map(str, face))}\n" for face in faces)
     area = abs((outline[:, 0] * following[:, 1] - outline[:, 1] * following[:, 0]).sum()) / 2
-    assert measure(read(tmp_path_factory.mktemp("prism"), "a.off", text))[0] == pytest.approx(area)
+    assert measure(read(tmp_path_factory.mktemp("prism"), "a.off", text))[0] == pytest.approx(area, rel=1e-4)
 
 
 def cells_in(path):

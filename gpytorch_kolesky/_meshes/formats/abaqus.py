@@ -165,7 +165,8 @@ class _Model:
             if shape == "line":  # A beam may add a node for its orientation.
                 nodes = [nodes[0], nodes[2], nodes[1]] if count == 3 else nodes[:2]
             nodes, pending = nodes + [ABSENT] * (most - len(nodes)), []
-            if len(nodes) not in usual_counts(shape):  # Gmsh calls a wedge of any order C3D6.
+            # Gmsh calls a wedge of any order C3D6.
+            if len(nodes) not in (usual_counts(shape) if name == "C3D6" else {most or count}):
                 raise ValueError(f"an element of the type {name} has {len(nodes)} nodes")
             self.elements[label] = shape, nodes
             labels.append(label)

@@ -24,7 +24,7 @@ _CELLS = {
     r"CPENTA_?": ("wedge", [6, 15]),
     r"CHEXA_?": ("hexahedron", [8, 20]),
 }
-_GENERATORS = r"=.*|EGRID|GRID[BFGSU]|CGEN|CHEXA?\d+F?|CIHEX\d|SE(LOC|MPLN)|INSTNCE|RELOC"
+_GENERATORS = r"EGRID|GRID[BFGSU]|CGEN|CHEXA?\d+F?|CIHEX\d|SE(LOC|MPLN)|INSTNCE|RELOC"
 _HARMLESS = (
     r"(P|MAT|SPC|MPC|RB|RROD|RSPLINE|FORCE|MOMENT|TEMP|EIG|TAB|NL|TSTEP|FREQ|CELAS|CDAMP|CMASS|CONM|CBUSH|CHBDY"
     r"|CONV|RAD|BC|BSURF|SUPORT|[ABCQU]?SET|DMI|DE|DV|DRESP|DCON|Q[BHV]|CORD3).*|[DRT]?LOAD.?|GRAV|RFORCE|DAREA"
@@ -36,9 +36,13 @@ _INCLUDE = r"\s*include\s+(.+)"
 def read(source: Source, contents: Contents) -> None:
     grids: dict[int, tuple[int | None, list[float]]] = {}
     frames: dict[int, tuple[str, list[str]]] = {}
-    default, kinds = 0, {}
+    default, kinds, last = 0, {}, ""
     for place, name, fields in _cards(source):
         source.place = place
+        is_repeat = any(field[:1] in ("=", "*") for field in [name, *fields])
+        name = last if name[0] == "=" else (last := name)
+        if is_repeat and not re.fullmatch(_HARMLESS, name):
+            raise UnsupportedError("it repeats fields with '=' or '*'. Write its cards in full")
         if name not in kinds:
             kinds[name] = next((kind for cards, kind in _CELLS.items() if re.fullmatch(cards, name)), None)
         if kind := kinds[name]:
@@ -97,8 +101,6 @@ def _cards(source: Source) -> list[tuple[str, str, list[str]]]:
             if more and re.match("GRID|C", name):
                 raise ValueError(f"the fields of {name} are neither eight columns wide nor set off by commas")
             cards.append((source.place, name, own := []))
-        if any(field[:1] in ("=", "*") for field in fields):
-            raise UnsupportedError("it repeats fields with '=' or '*'. Write its cards in full")
         own += fields
         waiting |= {mark[1:].strip(): own} if mark[1:].strip() else {}
     return cards
@@ -106,6 +108,10 @@ def _cards(source: Source) -> list[tuple[str, str, list[str]]]:
 
 def _bulk_lines(source: Source) -> Iterator[str]:
     """The lines from BEGIN BULK, or from the start if there is none, to ENDDATA; in upper case."""
+    if begin := re.search(
+        rb"(?im)^[ \t]*BEGIN +BULK", source.data
+    ):  # What is included before it is not needed.
+        source.data = b"\n" * source.data.count(b"\n", 0, begin.start()) + source.data[begin.start() :]
     lines = [(source.place, line.upper().expandtabs()) for line in source.lines(r"\$|^\s*(?:#|//)", _INCLUDE)]
     begins = [number for number, (_, line) in enumerate(lines) if line.lstrip().startswith("BEGIN")]
     for source.place, line in lines[begins[0] if begins else 0 :]:

@@ -34,10 +34,10 @@ _MDPA_BLOCKS = (
 _MDPA_DIMENSIONS = {"Point": 0, "Line[23]|Beam|Truss": 1, "Triangle|Quadrilateral|Surface|Shell|Membrane": 2}
 _PERMAS_CELLS = {
     "vertex": r"PLOT1|MASS\d|X[12].*",
-    "line": r"PLOTL2|FLA2|BE[A-Z]{3}|BEAM2|FSCPIPE2",
-    "triangle": r"(PLOTA|LOADA|SHELL|TRIA|TRIMS)3[KS]?",
-    "quad": r"(PLOTA|LOADA|SHELL|QUAD|QUAMS)4S?",
-    **{"tetra": "TET4", "pyramid": "PYRA5", "wedge": "PENTA6", "hexahedron": "HEX(E|FO)8"},
+    "line": r"PLOTL[23]|FLA[23]|BE[A-Z]{3}|BEAM2|FSCPIPE2",
+    "triangle": r"(PLOTA|LOADA|SHELL|TRIA|TRIMS)[36][KS]?",
+    "quad": r"(PLOTA|LOADA|SHELL|QUAD|QUAMS)[489]S?",
+    **{"tetra": r"TET\d+", "pyramid": "PYRA5", "wedge": r"PENTA\d+", "hexahedron": r"HEX(E|FO)\d+"},
 }
 # FLAC3D's shapes, and its corners in our order.
 _FLAC3D_CELLS = {
@@ -73,14 +73,16 @@ def read_su2(source: Source, contents: Contents) -> None:
                 nodes = [first + int(row[column]) for column in range(width)]
                 contents.add_cell(shape, nodes, *names if key != "NELEM" else [])
         elif key == "NDIME":
-            dimension, first = int(value), contents.count  # Each zone counts its points from 0.
+            dimension = int(value)
+        elif key == "IZONE":
+            first = contents.count  # Each zone counts its points from 0.
         elif key == "MARKER_TAG":
             number = int(value) if value.isdigit() else number + 1
             names = list(dict.fromkeys([value, str(number)]))
         elif key in ("NZONE", "NMARK"):
             for each in ("NELEM", "NPOIN") if key == "NZONE" else ("MARKER_ELEMS",):
                 promised[each] += int(value)
-        elif key.startswith(("FFD_", "NPERIODIC", "PERIODIC_", "AOA_", "AOS_", "IZONE")):
+        elif key.startswith(("FFD_", "NPERIODIC", "PERIODIC_", "AOA_", "AOS_")):
             has_tables = True  # Lines of numbers follow some of these.
         elif is_key or not has_tables:
             contents.unknown.append(repr(key[:30]))
@@ -176,7 +178,7 @@ def read_flac3d(source: Source, contents: Contents) -> None:
 
 
 def read_permas(source: Source, contents: Contents) -> None:
-    """Linear elements, on nodes in the global system."""
+    """Elements that list their corners first, on nodes in the global system."""
     nodes: dict[int, list[float]] = {}
     text = re.sub(r"\n\s*&", " ", "\n".join(source.lines("!")).upper())  # "&" continues a line.
     for block in text.split("$")[1:]:
@@ -186,15 +188,28 @@ def read_permas(source: Source, contents: Contents) -> None:
         if command == "FIN":
             contents.add_nodes(list(nodes.values()), list(nodes))
             return
-        if command == "COOR" and not set(options) & {"RSYS", "CYL", "SPHE"}:
+        if command == "COOR":
+            if set(options) & {"RSYS", "CYL", "SPHE"}:
+                raise UnsupportedError("its nodes are in a local system. Write them in the global one")
             nodes |= {int(row[0]): [*map(real, row[1:4]), 0.0][:3] for row in rows}
-        elif command in ("COOR", "ELEMENT"):
-            kind = options[options.index("TYPE") + 1] if command == "ELEMENT" else ""
-            if not (
-                shape := next((key for key in _PERMAS_CELLS if re.fullmatch(_PERMAS_CELLS[key], kind)), None)
-            ):
-                raise UnsupportedError("only linear elements on nodes in the global system are supported")
-            contents.add_cells(shape, [[int(node) for node in row[1 : 1 + SHAPES[shape][1]]] for row in rows])
+        elif command == "ELEMENT" and rows:
+            kind, cells = (
+                options[options.index("TYPE") + 1],
+                [[int(node) for node in row[1:]] for row in rows],
+            )
+            shape = next((key for key in _PERMAS_CELLS if re.fullmatch(_PERMAS_CELLS[key], kind)), None)
+            if not shape or not _has_corners_first(cells, nodes, SHAPES[shape][1]):
+                raise UnsupportedError(f"it has elements of the type {kind}. Use linear ones")
+            contents.add_cells(shape, cells)
         elif command not in ("ENTER", "EXIT", "END", "STRUCTURE", "NSET", "ESET"):
             contents.unknown.append(f"${command}")
     raise EOFError("it ends before $FIN")
+
+
+def _has_corners_first(cells: list[list[int]], nodes: dict[int, list[float]], corners: int) -> bool:
+    """Corners lie farthest from a cell's centre. meshio lists them first in some types, and not in others."""
+    if len(cells[0]) <= corners:
+        return True
+    x = np.array([[nodes[node] for node in cell] for cell in cells])
+    spread = ((x - x.mean(axis=1, keepdims=True)) ** 2).sum(axis=(0, 2))
+    return bool(spread[:corners].min() > spread[corners:].max())

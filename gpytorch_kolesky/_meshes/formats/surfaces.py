@@ -77,7 +77,7 @@ def read_off(source: Source, contents: Contents) -> None:
 def read_stl(source: Source, contents: Contents) -> None:
     """The solids of a text file name their faces, if there are several."""
     solids: list[tuple[str, np.ndarray]] = []
-    if b"\0" in source.data.rstrip(b"\0") or not re.match(rb"(?i)\s*solid", source.data):
+    if b"\0" in source.data[:84]:  # A count below 2²⁴ has a zero byte.
         source.position, source.byte_order = 80, "<"
         solids.append(("", source.table(source.number("u4"), ("f4", 3), ("f4", 9), ("u2", 1))[1]))
         contents.unknown += ["bytes beyond its count of triangles"] * any(
@@ -97,9 +97,10 @@ def read_stl(source: Source, contents: Contents) -> None:
 
 def _text_solid(text: str, contents: Contents) -> tuple[str, np.ndarray]:
     """The name and the triangles (m, 9) of what stands before an "endsolid"."""
-    header = re.match(r"(?i)\s*solid(.*?)(?=\n|\sfacet\s+normal|\Z)", text)
-    if header is None:
+    header = re.search(r"(?i)\bsolid(.*?)(?=\n|\sfacet\s+normal|\Z)", text)
+    if header is None or "vertex" in (before := text[: header.start()].strip()).lower():
         raise ValueError(f"{text.strip()[:30]!r} stands where 'solid' belongs")
+    contents.unknown += [f"the text {before[:30]!r}"] * bool(before)
     words = np.array(text[header.end() :].lower().split(), object)
     corners = np.flatnonzero(words == "vertex")
     loops = np.cumsum(words == "outer")
@@ -152,25 +153,23 @@ def read_ply(source: Source, contents: Contents) -> None:
 
 def _ply_runs(source: Source, count: int, properties: dict[str, list[str]]) -> list[dict[str, np.ndarray]]:
     """An element's rows, in groups whose lists have the same lengths: an array (m, k) for each property."""
-    if not count:
+    start, kinds = source.position, list(properties.values())
+    # Mostly all rows are like the first, and can be read at once.
+    widths = [len(source.numbers(source.number(t[0]) if t[1:] else 1, t[-1])) for t in kinds] if count else []
+    columns = [[(t[0], 1)] * (len(t) - 1) + [(t[-1], k)] for t, k in zip(kinds, widths, strict=False)]
+    source.position = start
+    if not columns:
         return []
-    start = source.position
+    with contextlib.suppress(EOFError, ValueError):
+        arrays = iter(source.table(count, *itertools.chain(*columns)))
+        found = [[next(arrays) for _ in own] for own in columns]
+        if all((own[0] == own[-1].shape[1]).all() for own in found if own[1:]):
+            return [{name: own[-1] for name, own in zip(properties, found, strict=True)}]
+    source.position, take = start, source.few
     groups: dict[tuple[int, ...], list] = {}
-    for number in range(count):
-        row = [source.numbers(source.number(t[0]) if t[1:] else 1, t[-1]) for t in properties.values()]
+    for _ in range(count):
+        row = [take(int(take(1, t[0])[0]) if t[1:] else 1, t[-1]) for t in kinds]
         groups.setdefault(tuple(map(len, row)), []).append(row)
-        if number == 0:  # Mostly all rows are like the first, and can be read at once.
-            after, source.position = source.position, start
-            columns = [
-                [(t[0], 1)] * (len(t) - 1) + [(t[-1], len(own))]
-                for t, own in zip(properties.values(), row, strict=True)
-            ]
-            with contextlib.suppress(EOFError, ValueError):
-                arrays = iter(source.table(count, *itertools.chain(*columns)))
-                found = [[next(arrays) for _ in own] for own in columns]
-                if all((own[0] == own[-1].shape[1]).all() for own in found if own[1:]):
-                    return [{name: own[-1] for name, own in zip(properties, found, strict=True)}]
-            source.position = after
     return [
         dict(zip(properties, map(np.array, zip(*rows, strict=True)), strict=True)) for rows in groups.values()
     ]

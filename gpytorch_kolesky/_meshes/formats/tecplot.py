@@ -9,7 +9,7 @@ from ..cells import SHAPES, Array, Index, grid_cells
 from ..contents import Contents, UnsupportedError
 from ..source import Source, integers, parsed
 
-_RECORD = r"(?im)^\s*(TITLE|FILETYPE|VARIABLES|ZONE|TEXT|GEOMETRY|CUSTOMLABELS|DATASETAUXDATA|VARAUXDATA)\b"
+_RECORD = "TITLE|FILETYPE|VARIABLES|ZONE|TEXT|GEOMETRY|CUSTOMLABELS|DATASETAUXDATA|VARAUXDATA"
 _QUOTED = r'"(?:\\.|[^"\\])*"'
 _OPTION = re.compile(rf"[\s,]*(?i:AUXDATA\s+)?([A-Za-z][\w.]*)\s*=\s*({_QUOTED}|\([^)]*\)|[^\s,]+)")
 _ELEMENTS = {"LINESEG": "line", "TRIANGLE": "triangle", "QUADRILATERAL": "quad"}
@@ -40,12 +40,17 @@ _OPTIONS = {
 def read(source: Source, contents: Contents) -> None:
     if source.data.startswith(b"#!TDV"):
         raise UnsupportedError("it is a binary Tecplot file. Write it as text")
-    start, *records = re.split(_RECORD, "\n".join(source.lines(r"^\s*#")))
+    text = "\n".join(source.lines(r'^\s*#|#(?=[^"]*$)'))
+    records = [m for m in re.finditer(rf"(?i){_QUOTED}|(?<![^\s,\"])({_RECORD})\b", text) if m[1]]
+    start, *bodies = (
+        text[a:b]
+        for a, b in zip([0, *(m.end() for m in records)], [*(m.start() for m in records), None], strict=True)
+    )
     contents.unknown += [f"the text {start.strip()[:30]!r}"] * bool(start.strip())
     variables: list[str] = []
     zones: list[tuple[list[Array], Index]] = []
     times: dict[str, float] = {}  # the first of each strand
-    for record, body in zip(map(str.upper, records[::2]), records[1::2], strict=True):
+    for record, body in zip((match[1].upper() for match in records), bodies, strict=True):
         if record == "VARIABLES":
             variables = [name.strip("\"' ") for name in re.findall(rf"{_QUOTED}|'[^']*'|[^\s,=]+", body)]
         elif record == "ZONE":
@@ -64,7 +69,10 @@ def read(source: Source, contents: Contents) -> None:
             if times.setdefault(options.get("STRANDID", ""), time) == time:
                 first = contents.add_nodes(np.stack([values[axis] for axis in axes], axis=1))
                 contents.add_cells(shape, first + cells, [options["T"].strip()] if "T" in options else [])
-            elif not any(all(np.array_equal(values[i], old[i]) for i in axes) for old, _ in zones[:-1]):
+            elif not any(
+                np.array_equal(cells, own) and all(np.array_equal(values[i], old[i]) for i in axes)
+                for old, own in zones[:-1]
+            ):
                 raise UnsupportedError("its mesh changes with SOLUTIONTIME. Write one time")
 
 

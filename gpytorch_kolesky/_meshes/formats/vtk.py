@@ -112,6 +112,7 @@ def read_legacy(source: Source, contents: Contents) -> None:
                 ticks = [found[f"{axis}_COORDINATES"] for axis in "XYZ"]
             found["POINTS"] = np.stack(np.meshgrid(*ticks[::-1], indexing="ij")[::-1], axis=-1)
         contents.add_cells(*grid_cells(sizes))
+        contents.unknown += ["vtkGhostType, which may hide cells"] * (b"vtkGhostType" in source.data)
     contents.add_nodes(found.get("POINTS", np.empty(0)).reshape(-1, 3))
     if "CELLS" in cells:
         types = found.get("CELL_TYPES", np.empty(0))
@@ -167,7 +168,7 @@ def _legacy_tags(source: Source, count: int) -> np.ndarray | None:
 
 def read_xml(source: Source, contents: Contents) -> None:
     head, *appended = re.split(rb"<AppendedData([^>]*)>\s*_", source.data, maxsplit=1)
-    root = ElementTree.fromstring(head.lstrip() + b"</VTKFile>" * bool(appended))
+    root = ElementTree.fromstring(head.decode(errors="replace").lstrip() + "</VTKFile>" * bool(appended))
     if root.get("type") not in ("UnstructuredGrid", "PolyData"):
         raise UnsupportedError(f"it holds VTK's {root.get('type')}. Write an unstructured grid")
     offsets = [

@@ -1,6 +1,6 @@
 """The closed boundary of a mesh's cells: vertices merged, facets turned outward, faults refused."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from ...._errors import warn
 from ...._memory import require_memory
 from ...._meshes import CellBlock, MeshData, padded, sides_of
-from ..arrays import Array, Index, Mask, components, distinct, dot, written
+from ..arrays import Array, Index, Mask, components, distinct, dot, unroll, written
 from ..shapes.curved import CurvedPolytope
 from ..shapes.facets import Facets, area_vectors
 from ..shapes.normals import ridges
@@ -74,11 +74,7 @@ def bounding_polytope(mesh: MeshData) -> Polytope:
     is_inward, kept = _sides(x, simplices, _STEP * tolerance, hides_walls=top == dimension)
     simplices[is_inward], local[is_inward] = simplices[is_inward, ::-1], local[is_inward, ::-1]
     simplices, face, local = simplices[kept], face[kept], local[kept]
-    names = {
-        name: np.flatnonzero(_among(faces, same, own)[face])
-        for name, every in mesh.named.items()
-        if (own := [block.cells for block in every if block.dimension in (0, dimension - 1)])
-    }
+    names = _named_facets(faces[face], same, mesh.named, dimension - 1)
     numbers, simplices = np.unique(simplices, return_inverse=True)
     flat = x[numbers], simplices.reshape(-1, dimension), names
     polytope = (
@@ -217,8 +213,21 @@ def _require_no_crossing(polytope: Polytope, depth: float) -> None:
             )
 
 
-def _among(faces: Index, same: Index, named: Sequence[Index]) -> Mask:
-    """Which faces (m, 4) are among the named ones, or have only named vertices."""
-    nodes = np.concatenate([faces[:0, 0], *(rows[:, 0] for rows in named if rows.shape[1] == 1)])
-    key = _keys(np.concatenate([faces, *(padded(same[rows]) for rows in named if rows.shape[1] > 1)]))
-    return np.isin(faces, same[nodes]).all(axis=1) | np.isin(key[: len(faces)], key[len(faces) :])
+def _named_facets(
+    faces: Index, same: Index, named: Mapping[str, Sequence[CellBlock]], dimension: int
+) -> dict[str, Index]:
+    """For each name with cells of this dimension or nodes, the rows of `faces` (m, 4) that it stands for."""
+    cells = [(name, padded(same[b.cells])) for name in named for b in named[name] if b.dimension == dimension]
+    every = [faces, *(rows for _, rows in cells)]
+    own, *keys = np.split(_keys(np.concatenate(every)), np.cumsum([len(rows) for rows in every])[:-1])
+    order = np.argsort(own)
+    ordered = own[order]
+    found: dict[str, list[Index]] = {name: [] for name in named}
+    for (name, _), key in zip(cells, keys, strict=True):
+        first = np.searchsorted(ordered, key)
+        cell, step = unroll(np.searchsorted(ordered, key, side="right") - first)
+        found[name].append(order[first[cell] + step])
+    for name in named:
+        if nodes := [same[block.cells] for block in named[name] if not block.dimension]:
+            found[name].append(np.flatnonzero(np.isin(faces, np.concatenate(nodes)).all(axis=1)))
+    return {name: np.unique(np.concatenate(rows)) for name, rows in found.items() if rows}
