@@ -156,6 +156,7 @@ SPACE = [(*xy, 0) for xy in XY]
 TWO_SQUARES = {
     "continued.inp": NODES + "*ELEMENT,\n TYPE = dc2d4\n1, 1, 2,\n** half\n 5, 4,\n2, 2, 3, 6, 5\n",
     "steps.inp": f"*Heading\nplate\n{NODES}{QUADS}*Elastic\n1.\n*Step\n*Node Print\nU\n*End Step",
+    "surplus.inp": NODES + QUADS.replace("5, 4", "5, 4, 98, 99,"),
     "springs.inp": NODES + QUADS + "*Element, type=SPRING1\n9, 1\n*Node\n77, 0, 0, 5\n",
     "system.inp": "*System\n2, 0, 0, 2, 1, 0\n*Node\n3,,\n6,1\n2,0,1\n5,1,1\n*System\n*Node\n1,0,0\n4,0,1\n"
     + QUADS,

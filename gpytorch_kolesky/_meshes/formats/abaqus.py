@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cells import SHAPES, Array, faces_of, usual_counts
+from ..cells import SHAPES, Array, faces_of
 from ..contents import Contents, UnsupportedError
 from ..curves import ABSENT
 from ..frames import axes_through, cartesian
@@ -14,11 +14,11 @@ from ..source import Source, included, real
 
 # A type's family gives its dimension, and the digits after it the number of nodes.
 _FAMILIES = {
-    r"(?:[A-Z]*C3D|COH3D(?!\d+P)|SC|CSS)(\d+)": {
+    r"(?:[A-Z]*C3D|COH3D(?!\d+P)|SC|CSS|F3D(?=[68]))(\d+)": {
         **{4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 14: "pyramid"},
         **{6: "wedge", 15: "wedge", 18: "wedge", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"},
     },
-    r"(?:CPS|CPEG?|CGAX|[A-Z]*CAX|[A-Z]*C2D|COH(?:2D|AX)(?!\dP)|WARP2D|D?S|STRI|(?:SFM|[MRF])3D)(\d)": {
+    r"(?:CPS|CPEG?|CGAX|[A-Z]*CAX|[A-Z]*C2D|COH(?:2D|AX)(?!\dP)|WARP2D|D?S|STRI|(?:SFM|[MR])3D)(\d)": {
         **{2: "line", 3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
     },
     r"(?:T[23]D|[A-Z]*C1D|R2D|RAX|RB[23]D)(\d)": {2: "line", 3: "line"},
@@ -31,9 +31,9 @@ _GENERATORS = {
     *("SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"),
 }
 _HARMLESS = re.compile(
-    r"END.*|.*(SECTION|OUTPUT|PRINT|FILE|CONTROLS|BEHAVIOR|PROPERTY|ELASTIC|PLASTIC|HARDENING|DAMPING|LOAD)"
+    r"END.*|.*(SECTION|OUTPUT|PRINT|FILE|CONTROLS|BEHAVIOR|PROPERTY|ELASTIC|PLASTIC|PLASTICITY|HARDENING|CONDUCTIVITY|DAMPING|LOAD)"
     r"|(CONTACT|DAMAGE|CONNECTOR|INITIAL|RIGID|KINEMATIC|DISTRIBUT|SURFACE|GAP|USER|FLUID|BEAM).+|HEADING"
-    r"|MATERIAL|DENSITY|CONDUCTIVITY|SPECIFICHEAT|LATENTHEAT|EXPANSION|PERMEABILITY|CREEP|DEPVAR|AMPLITUDE"
+    r"|MATERIAL|DENSITY|HYPERFOAM|SPECIFICHEAT|LATENTHEAT|EXPANSION|PERMEABILITY|CREEP|DEPVAR|AMPLITUDE"
     r"|BOUNDARY|ORIENTATION|TRANSFORM|EQUATION|MPC|TIE|COUPLING|FRICTION|MASS|ROTARYINERTIA|SPRING|DASHPOT"
     r"|PHYSICALCONSTANTS|RESTART|TIMEPOINTS|NORMAL|NODALTHICKNESS|HOURGLASSSTIFFNESS|PARAMETER|S?FILM|[CD]S?FLUX"
 )
@@ -160,14 +160,16 @@ class _Model:
         most = {"C3D27": 27, "C3D15V": 18}.get(name.rstrip("RH"), 0)
         for row, (_, line) in zip(self.rows(keyword), keyword.lines, strict=True):
             label, *nodes = pending = pending + [int(field or 0) or ABSENT for field in row]
-            if len(nodes) != (most or count) and (line.endswith(",") or (len(nodes) < count and not most)):
+            if len(nodes) < (most or count) and (line.endswith(",") or not most):
                 continue
-            if shape == "line":  # A beam may add a node for its orientation.
-                nodes = [nodes[0], nodes[2], nodes[1]] if count == 3 else nodes[:2]
-            nodes, pending = nodes + [ABSENT] * (most - len(nodes)), []
-            # Gmsh calls a wedge of any order C3D6.
-            if len(nodes) not in (usual_counts(shape) if name == "C3D6" else {most or count}):
+            # Gmsh calls a wedge of any order C3D6. Others add nodes that the type does not use, as beams may.
+            if len(nodes) == len(row) - 1:
+                nodes = nodes if name == "C3D6" and len(nodes) in (15, 18) else nodes[: most or count]
+            elif len(nodes) > (most or count):
                 raise ValueError(f"an element of the type {name} has {len(nodes)} nodes")
+            if (shape, count) == ("line", 3):
+                nodes = [nodes[0], nodes[2], nodes[1]]
+            nodes, pending = nodes + [ABSENT] * (most - len(nodes)), []
             self.elements[label] = shape, nodes
             labels.append(label)
         if pending:
