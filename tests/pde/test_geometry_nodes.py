@@ -321,3 +321,68 @@ def test_a_cloud_is_exported_without_its_holes(tmp_path, units):
     write_fields(tmp_path / "u.vtu", x, {"u": x[:, 0]}, [])
     area = read_back(tmp_path / "u.vtu", 2)[1].sum() / math.prod(units)
     assert area == pytest.approx(1 - math.pi / 16, rel=5e-3)
+
+
+def test_a_generator_serves_equal_places_that_were_built_anew():
+    def places(radius=0.2, end=0.5):
+        domain = Polygon([[0, 0], [1, 0], [1, 1], [0, 1]]) - Ball([0.5, 0.5], radius)
+        left = domain.boundary(lambda x: x[:, 0] < end)
+        return [domain, left, domain.boundary() - left]
+
+    generator = NodeGenerator(places())
+    assert generator.serves(places())
+    for other in (
+        places(radius=0.2001),
+        places(end=0.5 + 1e-7),
+        places()[:2],
+        places()[::-1],
+        [CUBE, *places()[1:]],
+    ):
+        assert not generator.serves(other)
+    end = [0.3]
+    own = [SQUARE, SQUARE.boundary(lambda x: x[:, 0] < end[0])]
+    generator = NodeGenerator(own)
+    assert generator.serves(own)
+    end[0] += 1e-9
+    assert not generator.serves(own)
+
+
+def turn(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+@pytest.mark.parametrize(
+    ("upper", "metric"),
+    [
+        ([2.0], [[-3.0]]),
+        ([1e-3, 3600], np.diag([1e3, 1 / 3600])),
+        ([1, 1], turn(0.5) @ np.diag([1, 10])),
+        ([1, 1], turn(0.5) @ np.diag([-0.3, 30])),
+        ([1, 1, 1], [[1, 1, 0], [0, 2, 0], [0.5, 0, -1]]),
+    ],
+)
+def test_nodes_are_isotropic_under_a_metric_and_exact_in_x(upper, metric):
+    d, metric = len(upper), np.array(metric, float)
+    box = Box([0] * d, upper)
+    left, right = box.boundary(lambda x: x[:, 0] == 0), box.boundary(lambda x: x[:, 0] == upper[0])
+    generator = NodeGenerator([box, left, right, box.boundary()], metric)
+    assert generator.volume(box) == pytest.approx(math.prod(upper) * abs(np.linalg.det(metric)))
+    spacing = (generator.volume(box) / 1000) ** (1 / d)
+    inside, wall, _, edge = generator.place(spacing)
+    assert (wall.normal == -np.eye(d)[0]).all()
+    np.testing.assert_array_equal(np.ptp(wall.x, axis=0), [0, *upper[1:]])
+    np.testing.assert_array_equal((edge.x / upper * edge.normal).sum(1), edge.normal.sum(1) > 0)
+    assert box.contains(inside.x).all()
+    y = np.unique(np.r_[inside.x, edge.x], axis=0) @ metric
+    assert KDTree(y).query(inside.x @ metric, k=2)[0][:, 1].min() > 0.39 * spacing
+    assert (
+        KDTree(y).query(np.random.default_rng(0).random((500, d)) * upper @ metric)[0].max() < 1.3 * spacing
+    )
+    np.testing.assert_allclose(generator.shift(left, right), upper[0] * np.eye(d)[0], atol=1e-12)
+    assert generator.serves([box, left, right, box.boundary()])
+
+
+def test_a_metric_keeps_the_normals_of_facets_that_stand_for_a_curve():
+    (edge,) = NodeGenerator([Polygon(circle(40)).boundary()], turn(1) @ np.diag([1, -20])).place(0.1)
+    assert not edge.corner.any()
+    np.testing.assert_allclose(edge.normal, edge.x / np.linalg.norm(edge.x, axis=1)[:, None], atol=1e-8)

@@ -26,6 +26,9 @@ class SurfacePoints(NamedTuple):
     x: Array  # (n, d)
     normal: Array  # (n, d) out of that shape
 
+    def rows(self, chosen: Mask | Index) -> "SurfacePoints":
+        return SurfacePoints(self.shapes, *(column[chosen] for column in self[1:]))
+
     def of(self, shape: Shape) -> Mask:
         """Which of the points (n,) lie on this shape."""
         return self.owner == (self.shapes.index(shape) if shape in self.shapes else -1)

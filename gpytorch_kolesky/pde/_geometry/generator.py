@@ -14,11 +14,13 @@ from .cells import areas, point_in
 from .domain import Domain, Part
 from .faces import IncidentFaces, SurfacePoints, merged
 from .lattice import Lattice
+from .metric import Metric
 from .points.nodes import Spacing, boundary_nodes, graded, interior_nodes
 from .points.surface import Panels, Surface
 from .points.widths import widths
-from .region import EMPTY, require_precision
+from .region import EMPTY, RESOLVED, Region, require_precision
 from .selections import signs
+from .shapes.state import same_program
 
 # Into about how many panels the survey cuts the boundary, by dimension. It misses a part smaller than one.
 _SURVEY_PANELS = {1: 1, 2: 8_000, 3: 30_000}
@@ -48,14 +50,21 @@ class NodeGenerator:
     sizes and the ends of parts. All places draw on one set of nodes: parts that meet share the node where
     they do, and both sides of an interface have the same nodes.
 
+    Args:
+        places: the domains and parts.
+        metric: an invertible A, (d, d). The nodes are then isotropic in y = x A, where spacings, volumes,
+            widths and bounds are. Nodes, normals, shifts, predicates and messages stay in x.
+
     Attributes:
         bounds: the corners, each (d,), of a box around all the domains.
+        surface: the boundaries, in y.
 
     Raises:
         ValueError: if a place is empty.
+        NotImplementedError: if the metric would distort a ball, or curved cells.
     """
 
-    def __init__(self, places: Sequence[Domain | Part]) -> None:
+    def __init__(self, places: Sequence[Domain | Part], metric: Array | None = None) -> None:
         self._places = list(places)
         self._parts = list(dict.fromkeys(place for place in places if isinstance(place, Part)))
         owners = [place._domains if isinstance(place, Part) else [place] for place in places]
@@ -65,36 +74,63 @@ class NodeGenerator:
             raise ValueError(f"A problem's domains must have one dimension, but have {sorted(dimensions)}.")
         if any(np.min(region.bounds[1] - region.bounds[0]) <= region.tolerance for region in regions):
             raise ValueError(EMPTY)
+        self.metric = Metric(regions, metric)
+        regions = list(self.metric.images.values())
         corners = np.array([region.bounds for region in regions])
         self.bounds = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
-        self._surface = Surface(regions, self._labels)
+        self.surface = Surface(regions, self._labels)
         for selection in {id(each): each for part in self._parts for each in part._selections}.values():
             selection.warn_if_it_follows_a_curve()
 
+        self._asked: list[tuple[SurfacePoints, np.ndarray]] | None = []
         # The survey: a point in each of many small panels, with its normal, its area and its labels.
         self._step = self._survey_spacing()
         panels = self._panels(self._step)
-        probes = self._surface.probes(panels.owner, panels.face, point_in(panels.cells, _OFF_CENTRE))
+        probes = self.surface.probes(panels.owner, panels.face, point_in(panels.cells, _OFF_CENTRE))
         self._x, self._normal, self._signs = probes.x, probes.normal, self._labels(probes)
-        vectors = areas(panels.cells) / self._coincident(probes)[:, None]
+        vectors = areas(panels.cells) / self.coincident(probes)[:, None]
         self._area = np.linalg.norm(vectors, axis=1)
         self._cone = (
             dot(self._x - np.mean(self.bounds, axis=0), vectors)
             * np.sign(dot(vectors, self._normal))
             / vectors.shape[1]
         )
-        self._junctions = self._surface.junctions(panels)
+        self._junctions = self.surface.junctions(panels)
+        # All that the survey asked, and the answers. Places that give the same would be surveyed alike.
+        asked, labels = zip(*self._asked, strict=True)
+        columns = map(np.concatenate, zip(*(each[1:] for each in asked), strict=True))
+        self._record, self._asked = (SurfacePoints(probes.shapes, *columns), np.concatenate(labels)), None
         for place in self._domains + self._parts:
             if not self._in(place).any():
                 raise ValueError(EMPTY if isinstance(place, Domain) else self._why_empty(place))
 
-    def place(self, coarsest: float, spacing: Spacing | None = None) -> list[Nodes]:
-        """The points of each place, about `spacing(x)` apart and nowhere more than `coarsest`.
+    def serves(self, places: Sequence[Domain | Part]) -> bool:
+        """Whether these are its own places, one by one, though they may have been built anew.
 
-        `spacing` maps points (n, d) anywhere within the bounds to (n,). It must grow no faster than half
-        the distance, as what `graded` returns does. Around a smaller part, the spacing is that part's size.
+        Predicates are called again, also if they are the same functions: what they read may have changed.
         """
+        if [isinstance(each, Part) for each in places] != [isinstance(each, Part) for each in self._places]:
+            return False
+        probes, labels = self._record
+        images = dict(self.metric.images)
+        facing = {self.image(domain): labels[:, number] for number, domain in enumerate(self._domains)}
+        for new, own in zip(places, self._places, strict=True):
+            for region in (each._region for each in (new._domains if isinstance(new, Part) else [new])):
+                rivals = own._domains if isinstance(own, Part) else [own]
+                equal = (
+                    each._region for each in rivals if same_program(each._region.program, region.program)
+                )
+                if (twin := next(equal, None)) is None:
+                    return False
+                images[region] = images[twin]
+            if isinstance(new, Part):
+                found = signs(new._program, probes, facing, images, self.metric.points)
+                if not np.array_equal(found, labels[:, self._column(own)]):
+                    return False
+        return True
 
+    def sizes(self, coarsest: float, spacing: Spacing | None = None) -> tuple[Lattice, Spacing]:
+        """The lattice of the spacing `coarsest`, and the size function that `place` refines it to."""
         centers, sizes = self._small_parts
         limits = [
             graded(centers[sizes < coarsest], sizes[sizes < coarsest], _STEEPEST),
@@ -103,13 +139,24 @@ class NodeGenerator:
 
         def wanted(x: Array) -> Array:
             asked = np.min([limit(x) for limit in limits], axis=0).clip(max=coarsest)
-            require_precision(asked.min(initial=coarsest), self._surface.tolerance)
+            require_precision(asked.min(initial=coarsest), self.surface.tolerance)
             return asked
 
-        require_precision(coarsest, self._surface.tolerance)
-        lattice = Lattice(*self.bounds, coarsest, self._surface.tolerance)
-        boundary, faces = boundary_nodes(self._surface, lattice, wanted, self._junctions)
-        is_corner = np.bincount(faces.row) > 1
+        require_precision(coarsest, self.surface.tolerance)
+        return Lattice(*self.bounds, coarsest, self.surface.tolerance), wanted
+
+    def place(self, coarsest: float, spacing: Spacing | None = None) -> list[Nodes]:
+        """The nodes of each place, about `spacing(y)` apart and nowhere more than `coarsest`.
+
+        `spacing` maps points (n, d) anywhere within the bounds to (n,). It must grow no faster than half
+        the distance, as what `graded` returns does. Around a smaller part, the spacing is that part's size.
+        """
+        lattice, wanted = self.sizes(coarsest, spacing)
+        boundary, faces = boundary_nodes(self.surface, lattice, wanted, self._junctions)
+        x, is_corner = (
+            self.metric.points(boundary, RESOLVED * self.surface.tolerance),
+            np.bincount(faces.row) > 1,
+        )
         nodes: dict[Domain | Part, Nodes] = {}
         for part in self._parts:
             sign = faces.labels[:, self._column(part), None]
@@ -117,17 +164,21 @@ class NodeGenerator:
             row, normal, _ = merged(
                 IncidentFaces(faces.row[own], (sign * faces.normal)[own] + 0.0, sign[own] != 0)
             )
-            nodes[part] = Nodes(boundary[row], normal, wanted(boundary[row]), is_corner[row])
+            nodes[part] = Nodes(x[row], self.metric.normals(normal), wanted(boundary[row]), is_corner[row])
         if domains := [domain for domain in self._domains if domain in self._places]:
-            inside = interior_nodes([domain._region for domain in domains], lattice, wanted, boundary)
-            for domain, x in zip(domains, inside, strict=True):
-                nodes[domain] = Nodes(x, None, wanted(x), np.zeros(len(x), dtype=bool))
+            inside = interior_nodes(list(map(self.image, domains)), lattice, wanted, boundary)
+            for domain, y in zip(domains, inside, strict=True):
+                nodes[domain] = Nodes(self.metric.points(y), None, wanted(y), np.zeros(len(y), dtype=bool))
         for place, found in nodes.items():
             if not len(found.x):
                 raise ValueError(
                     f"A spacing of {coarsest:g} leaves no point in {place!r}, which is narrower."
                 )
         return [nodes[place] for place in self._places]
+
+    def image(self, domain: Domain) -> Region:
+        """One of its domains, in y."""
+        return self.metric.images[domain._region]
 
     def volume(self, domain: Domain) -> float:
         """A domain's length, area or volume, as the sum of the signed cones from one point to its panels."""
@@ -185,11 +236,14 @@ class NodeGenerator:
         """
         a, b = (self._x[self._in(part)] for part in (source, target))
         # The survey has no point at a corner, and only corners give the shift exactly.
-        ends = [nodes.x for nodes in NodeGenerator([source, target]).place(math.dist(*self.bounds) / _COARSE)]
+        pair = NodeGenerator([source, target], None if self.metric.is_identity else self.metric.matrix)
+        ends = [nodes.x for nodes in pair.place(math.dist(*self.bounds) / _COARSE)]
         first, second = ((x.min(axis=0) + x.max(axis=0)) / 2 for x in ends)
-        reach = _NEIGHBOURS * self._step * (len(first) > 1) + self._surface.tolerance
-        shift = np.where(np.abs(second - first) > reach, second - first, 0)
-        if farther(a + shift, b, reach).any() or farther(b - shift, a, reach).any():
+        reach = _NEIGHBOURS * self._step * (len(first) > 1) + self.surface.tolerance
+        along = np.abs(second - first) * np.linalg.norm(self.metric.matrix, axis=1)
+        shift = np.where(along > reach, second - first, 0)
+        moved = shift @ self.metric.matrix
+        if farther(a + moved, b, reach).any() or farther(b - moved, a, reach).any():
             raise ValueError(
                 f"Periodic needs two parts that differ by a translation, but one is {self._where(a)} and the "
                 f"other {self._where(b)}. For any other pairing, pass the points."
@@ -198,9 +252,15 @@ class NodeGenerator:
 
     def _labels(self, probes: SurfacePoints) -> np.ndarray:
         """For each domain and then each part, the sign of `Region.facing` at n probes, (n, k)."""
-        facing = {domain._region: domain._region.facing(probes) for domain in self._domains}
-        parts = [signs(part._program, probes, facing) for part in self._parts]
-        return np.stack([*(facing[domain._region] for domain in self._domains), *parts], axis=1)
+        facing = {image: image.facing(probes) for image in map(self.image, self._domains)}
+        parts = [
+            signs(part._program, probes, facing, self.metric.images, self.metric.points)
+            for part in self._parts
+        ]
+        labels = np.stack([*(facing[self.image(domain)] for domain in self._domains), *parts], axis=1)
+        if self._asked is not None:
+            self._asked.append((probes, labels))
+        return labels
 
     def _column(self, place: Domain | Part) -> int:
         return [*self._domains, *self._parts].index(place)
@@ -210,8 +270,8 @@ class NodeGenerator:
         return self._signs[:, self._column(place)] != 0
 
     def _panels(self, spacing: float) -> Panels:
-        lattice = Lattice(*self.bounds, spacing, self._surface.tolerance)
-        return self._surface.panels(lattice, lambda x: np.full(len(x), np.inf))[0]
+        lattice = Lattice(*self.bounds, spacing, self.surface.tolerance)
+        return self.surface.panels(lattice, lambda x: np.full(len(x), np.inf))[0]
 
     def _survey_spacing(self) -> float:
         size, dimension = math.dist(*self.bounds), len(self.bounds[0])
@@ -222,12 +282,12 @@ class NodeGenerator:
             else (area / _SURVEY_PANELS[dimension]) ** (1 / (dimension - 1))
         )
 
-    def _coincident(self, probes: SurfacePoints) -> Array:
+    def coincident(self, probes: SurfacePoints) -> Array:
         """How many shapes' surfaces pass through each probe, (n,)."""
         count = np.ones(len(probes.x))
         for shape in probes.shapes:
             other = np.flatnonzero(~probes.of(shape))
-            count[other[shape.near(probes.x[other], self._surface.tolerance).row]] += 1
+            count[other[shape.near(probes.x[other], self.surface.tolerance).row]] += 1
         return count
 
     def _pieces(self, x: Array) -> Index:
@@ -239,11 +299,12 @@ class NodeGenerator:
 
     def _where(self, x: Array) -> str:
         """The extent of some points of the survey, in no more digits than its spacing supports."""
+        x = self.metric.points(x)
         lower, upper = x.min(axis=0), x.max(axis=0)
         if (lower == upper).all():
             return f"at {written(lower)}"
         inner = x[np.linalg.norm(x - x.mean(axis=0), axis=1).argmin()]
-        digits = -math.floor(math.log10(_NEIGHBOURS * self._step))
+        digits = -math.floor(math.log10(_NEIGHBOURS * self._step / np.linalg.norm(self.metric.matrix, 2)))
         lower, upper, inner = np.where(lower == upper, lower, np.round([lower, upper, inner], digits))
         return f"between {written(lower)} and {written(upper)}, through {written(inner)}"
 

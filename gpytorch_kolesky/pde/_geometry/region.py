@@ -150,12 +150,16 @@ class Region:
             clear[doubt[row[self.surroundings(foot, self.tolerance)[1]]]] = False
         return clear
 
-    def snap(self, x: Array) -> None:
-        """Undo rounding error on the faces of boxes and at vertices, in place, so that `==` finds them."""
+    def snap(self, x: Array, tolerance: Array | None = None) -> None:
+        """Undo rounding error on the faces of boxes and at vertices, in place, so that `==` finds them.
+
+        `tolerance` (d,) takes the place of its own along each axis.
+        """
+        reach = np.broadcast_to(self.tolerance if tolerance is None else tolerance, x.shape[1])
         for vertices in [
             shape.vertices for shape in sorted(self.shapes, key=lambda s: isinstance(s, Cuboid))
         ]:
-            for column, targets in zip(x.T, np.sort(vertices, axis=0).T, strict=True):
+            for column, targets, within in zip(x.T, np.sort(vertices, axis=0).T, reach, strict=True):
                 if len(targets):
                     nearest = targets[np.searchsorted((targets[1:] + targets[:-1]) / 2, column)]
-                    np.copyto(column, nearest, where=np.abs(column - nearest) <= self.tolerance)
+                    np.copyto(column, nearest, where=np.abs(column - nearest) <= within)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..._errors import warn
-from .arrays import Mask, written
+from .arrays import Array, Mask, written
 from .faces import SurfacePoints
 from .region import Region, fold
 from .shapes.polytope import Polytope
@@ -50,14 +50,18 @@ class Selection:
             where += f" at line {code.co_firstlineno}"
         return f"boundary({where})"
 
-    def holds(self, probes: SurfacePoints, on_boundary: Mask) -> Mask:
-        """Which of n probes it selects, among those that are `on_boundary` of its region; (n,)."""
-        chosen = on_boundary.copy()
+    def holds(self, image: Region, probes: SurfacePoints, to_x: Callable[[Array], Array]) -> Mask:
+        """Which of n probes on the boundary of `image` it selects, (n,).
+
+        That region is its own, or an equal one, in coordinates that `to_x` maps to the predicate's.
+        """
         if isinstance(self.where, str):
-            chosen &= _named(self.region, self.where, probes)
-        elif self.where is not None and chosen.any():
-            chosen[on_boundary] = self._ask(probes.x[on_boundary])
-        return chosen
+            return _named(image, self.where, probes)
+        return (
+            self._ask(to_x(probes.x))
+            if self.where is not None and len(probes.x)
+            else np.ones(len(probes.x), dtype=bool)
+        )
 
     def warn_if_it_follows_a_curve(self) -> None:
         """A predicate such as |x| > 0.999 r holds at a polygon's vertices, and fails between them."""
@@ -111,13 +115,24 @@ def note_comparison(tensors: Iterable[Tensor]) -> None:
 
 
 def signs(
-    program: Iterable[Selection | str], probes: SurfacePoints, facing: Mapping[Region, np.ndarray]
+    program: Iterable[Selection | str],
+    probes: SurfacePoints,
+    facing: Mapping[Region, np.ndarray],
+    images: Mapping[Region, Region],
+    to_x: Callable[[Array], Array],
 ) -> np.ndarray:
     """`Region.facing` at n probes, (n,), but 0 outside the selections that a postfix program combines.
 
-    `facing` holds it for each region, at the same probes.
+    `images` has the region on which the probes lie for each selection's own, and `facing` its signs there.
     """
-    return fold(program, lambda own: facing[own.region] * own.holds(probes, facing[own.region] != 0), _SIGNS)
+
+    def of_selection(selection: Selection) -> np.ndarray:
+        image = images[selection.region]
+        sign = facing[image].copy()
+        sign[sign != 0] *= selection.holds(image, probes.rows(sign != 0), to_x)
+        return sign
+
+    return fold(program, of_selection, _SIGNS)
 
 
 def _meshes(region: Region) -> list[Polytope]:

@@ -39,18 +39,19 @@ class Polytope(Shape):
         return self.facets.near(x, reach)
 
     @cached_property
-    def _corner_normals(self) -> Array:
+    def corner_normals(self) -> Array:
+        """The normal (m, d, d) at each corner of each facet."""
         own = self.facets.normal[:, None].repeat(len(self.lower), axis=1)
         return corner_normals(self.vertices, self.simplices, self.facets, own)
 
     def normal(self, x: Array, face: Index) -> Array:
         """Where the facets stand for a curve, the normal turns continuously from one to the next."""
         own, weights = self.facets.normal[face], self.facets.weights(x, face).clip(0, 1)
-        return unit(own + (weights[:, None] @ (self._corner_normals[face] - own[:, None]))[:, 0])
+        return unit(own + (weights[:, None] @ (self.corner_normals[face] - own[:, None]))[:, 0])
 
     def chords(self) -> tuple[Array, Array]:
         """The ends (c, 2, d) of each curved facet's shortest edge, and its middle's gap (c,) to the curve."""
-        corners, normals = self.facets.corners, self._corner_normals
+        corners, normals = self.facets.corners, self.corner_normals
         first = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=-1).argmin(axis=1)
         edge = np.arange(len(first))[:, None], (first[:, None] + [0, 1]) % len(self.lower)
         sag = np.abs(dot(np.diff(corners[edge], axis=1), np.diff(normals[edge], axis=1)))[:, 0] / 8

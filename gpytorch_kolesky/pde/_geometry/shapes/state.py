@@ -20,6 +20,21 @@ def program_state(program: Sequence[Shape | str]) -> dict[str, Any]:
     return {"shapes": [_state(shape) for shape in shapes], "program": [number.get(i, i) for i in program]}
 
 
+def same_program(a: Sequence[Shape | str], b: Sequence[Shape | str]) -> bool:
+    """Whether two programs combine equal shapes in the same way."""
+    return tuple(a) == tuple(b) or _equal(program_state(a), program_state(b))
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if type(a) is not type(b):
+        return False
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
+    if isinstance(a, list):
+        return len(a) == len(b) and all(map(_equal, a, b))
+    return torch.equal(a, b) if isinstance(a, torch.Tensor) else a == b
+
+
 def program_from_state(state: dict[str, Any]) -> list[Shape | str]:
     shapes = [_shape(*item) for item in state["shapes"]]
     return [item if isinstance(item, str) else shapes[item] for item in state["program"]]
