@@ -125,4 +125,6 @@ def _fitted(model: ExactGP, reml: bool) -> tuple[Fit, list[str]]:
         f"{kind} likelihood {log_likelihood:.2f} of {objective.size:,} targets; {verdict} after "
         f"{objective.passes} passes."
     )
+    if (shortfall := float(f"{objective.shortfall:.1g}")) > 1:
+        title += f"\nThat is the Vecchia approximation's; the exact GP's is roughly {shortfall:,.0f} higher."
     return summary.fit(log_likelihood, title), summary.doubts

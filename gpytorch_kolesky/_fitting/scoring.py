@@ -94,7 +94,7 @@ class FisherScoring:
         )
 
     def _state(self, evaluation: Evaluation) -> _State:
-        return _State(evaluation.point, evaluation.gradient, self.information, self._informed_at)
+        return _State(evaluation.point, evaluation.gradient, self.information, self._objective.informed_at)
 
     def _secant(self, start: _State, end: _State) -> tuple[ndarray, ndarray]:
         """A step, and the part of the gradient's fall over it that the information missed."""
@@ -161,7 +161,7 @@ class FisherScoring:
         self._on_step(trial)
         # New neighbours move the objective by some nats, which must not keep the last steps from ending.
         self._is_outdated = gained > 1 and objective.renew()
-        moved = (trial.point - self._informed_at) / objective.units
+        moved = (trial.point - objective.informed_at) / objective.units
         if np.abs(moved).max(initial=0) > _SHORT:
             before = self.information.diagonal()
             self._inform()
@@ -170,7 +170,7 @@ class FisherScoring:
 
     def _inform(self) -> None:
         objective = self._objective
-        self.information, self._informed_at = objective.information(), self.now.point
+        self.information = objective.information()
         self._sides = np.pad(
             objective.coordinates.sides(), (0, len(self.powers) - len(objective.coordinates))
         )

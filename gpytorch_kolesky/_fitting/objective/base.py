@@ -54,6 +54,7 @@ class Objective:
     """
 
     is_exact = False  # whether the densities are the exact GP's, not the Vecchia approximation's
+    shortfall = 0.0  # roughly how many nats the concluding log likelihood is below the exact GP's
     thinning = 1  # the Vecchia densities are estimated from one block in this many
     is_dense = False  # whether they come from Cholesky's factorization
 
@@ -158,17 +159,19 @@ class Objective:
             each is not before.get(key) for key, each in self.arrangements.items()
         )
 
+    def density(self, marginal: Marginal, member: Member, vectors: Tensor) -> Density:
+        """Of one member, by the present method."""
+        if self.is_exact:
+            return exact_density(marginal, member, vectors, self.is_dense)
+        if self.thinning > 1:
+            return SampledDensity(marginal.problem(member), vectors, self.arrangements[member], self.thinning)
+        return VecchiaDensity(marginal, member, vectors, self.arrangements[member])
+
     def densities(self, marginal: Marginal, vectors: Tensor) -> list[Density]:
         """Of each member, for its share of the vectors, (members · rows, k)."""
-
-        def of_member(member: Member, own: Tensor) -> Density:
-            if self.is_exact:
-                return exact_density(marginal, member, own, self.is_dense)
-            if self.thinning > 1:
-                return SampledDensity(marginal.problem(member), own, self.arrangements[member], self.thinning)
-            return VecchiaDensity(marginal, member, own, self.arrangements[member])
-
-        return list(map(of_member, marginal.members, vectors.split(self.rows)))
+        return list(
+            map(functools.partial(self.density, marginal), marginal.members, vectors.split(self.rows))
+        )
 
     @torch.no_grad()
     def gram(self, marginal: Marginal, vectors: Tensor) -> ndarray:
@@ -238,6 +241,7 @@ class Objective:
             information[:count, :count] += self._prior_information()
         # Over a step of `natural` each row's distribution moves by about its own width.
         diagonal, point = information.diagonal(), self.point()
+        self.informed_at = point
         natural = np.sqrt(self.size / np.where(diagonal > 0, diagonal, self.size / np.maximum(point**2, 1)))
         self._lengths = np.where((diagonal > 0) | ~self.is_bounded, natural, np.inf)
         self.units = np.where(self.is_bounded, np.minimum(1.0, 10 * natural), natural)

@@ -2,7 +2,10 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,12 +13,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._gpytorch.wrappers import VecchiaKernel
+from ..._kernels.structure import Member
+from ..._regression.neighbours.repeats import Merged
 from .base import CHEAP, Evaluation, Objective
 from .marginal import Forward, Marginal
-from .systems import dense_limit
+from .systems import Density, SolvedDensity, dense_limit
 
 # With fewer blocks, or fewer still of each, a pass would cost no less: `forward` then takes most of it.
 _THINNING, _FEWEST_BLOCKS = 16, 2000
+_NEGLIGIBLE = 0.01  # in units: a move that changes standard errors by about a hundredth
 
 
 class GaussianObjective(Objective):
@@ -28,6 +34,7 @@ class GaussianObjective(Objective):
     def __init__(self, forward: Forward, reml: bool) -> None:
         super().__init__(forward, forward.marginal())
         self.reml = reml
+        self._systems: dict[Member, Any] = {}  # that replace the training loss, once the search has ended
         if self.trend.rank >= self.size and len(self.coordinates):
             raise ValueError(
                 f"The mean has {self.trend.rank} coefficients for {self.size} targets, which it fits "
@@ -102,14 +109,41 @@ class GaussianObjective(Objective):
 
     def conclude(self, end: Evaluation, rough: ndarray) -> tuple[float, ndarray]:
         if self.is_dense:
-            information = self.information()
+            is_stale = np.abs((end.point - self.informed_at) / self.units).max(initial=0) > _NEGLIGIBLE
+            information = self.information() if is_stale else rough
         elif self.wrapper is None or self.reml or self._has_low_rank():
             # Small blocks show neither the low-rank part nor what the trend takes.
             information = self.observed_information(end, rough, len(rough))
         else:
             information = self.information(is_precise=True)
         with torch.no_grad():
-            self.log_likelihood()
+            if not self.is_exact:
+                self._find_accurate_systems()
+            log_likelihood, move_trend = self.log_likelihood()
+            move_trend()
         gram, slopes = self._trend_gram.cpu().numpy(), self._trend_slopes
         cross = gram @ slopes
-        return end.log_likelihood, np.block([[information + slopes.T @ cross, cross.T], [cross, gram]])
+        return log_likelihood.item(), np.block([[information + slopes.T @ cross, cross.T], [cross, gram]])
+
+    def _find_accurate_systems(self) -> None:
+        """Noise weakens screening, so the training loss can be hundreds of nats off. The factor of the
+        noise-free rows is not, where it serves. Where it does not, `shortfall` says what is missing."""
+        marginal = self.marginal()
+        residuals = marginal.residuals.split(self.rows)
+        for (member, arrangement), own in zip(self.arrangements.items(), residuals, strict=True):
+            problem = marginal.problem(member)
+            if not len(arrangement.pivots) and problem.maker.is_local:
+                with warnings.catch_warnings(action="ignore"):  # they are about predictions
+                    posterior = marginal.matrix.kernel._posterior(problem, problem.whiten(own[:, None]))
+                if (system := getattr(posterior, "system", None)) is not None:
+                    self._systems[member] = system
+                    continue
+            if arrangement.sample is not None:
+                error = arrangement.sample.error(Merged(problem, arrangement.repeats), arrangement.pivots)
+                replace(arrangement, is_reported=True).report(error)
+                self.shortfall += error * self.rows
+
+    def density(self, marginal: Marginal, member: Member, vectors: Tensor) -> Density:
+        if member in self._systems:
+            return SolvedDensity(self._systems[member], marginal.problem(member), vectors)
+        return super().density(marginal, member, vectors)

@@ -89,7 +89,7 @@ class SampledDensity(VecchiaDensity):
 
 
 class SolvedDensity:
-    """From a system that has `solve` and `quadratic_and_logdet`, for a problem's whitened rows."""
+    """From the exact system of a problem's whitened rows, or from that of the posterior's factor."""
 
     def __init__(self, system: Any, problem: Problem, vectors: Tensor) -> None:
         self._system, self._vectors = system, problem.whiten(vectors)
@@ -99,7 +99,8 @@ class SolvedDensity:
         self.gram = (gram + gram.T) / 2
 
     def deviance(self, weights: Tensor) -> Tensor:
-        quadratic, logdet = self._system.quadratic_and_logdet(self._vectors @ weights, True)
+        options = {"logdet": True} if isinstance(self._system, ExactSystem) else {}
+        quadratic, logdet = self._system.quadratic_and_logdet(self._vectors @ weights, **options)
         return quadratic.sum() + logdet + self._whitening
 
 
