@@ -14,7 +14,7 @@ from skfem.models.poisson import laplace, unit_load
 
 import gpytorch_kolesky as gk
 from gpytorch_kolesky import pde
-from gpytorch_kolesky.pde._geometry import NodeGenerator
+from gpytorch_kolesky.pde._geometry import NodeGenerator, quadrature
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -165,6 +165,11 @@ def test_a_parabola_is_exact_and_is_cut_where_a_box_crosses_it(tmp_path, scale, 
     nodes = "".join(f"{i + 1}, {x!r}, {y!r}\n" for i, (x, y) in enumerate(corners.tolist()))
     (tmp_path / "a.inp").write_text(f"*Node\n{nodes}*Element, type=CPS6\n1, 1, 2, 3, 4, 5, 6")
     domain = pde.Mesh.read(tmp_path / "a.inp") & pde.Box(*np.array([[-2, 0.36], [2, 2]]) * scale + shift)
+    assert quadrature(domain, 0.05 * scale).weights.sum() / scale**2 == pytest.approx(
+        4 / 3 * 0.8**3, rel=1e-5
+    )
+    length = quadrature(domain.boundary(), 0.05 * scale).weights.sum() / scale
+    assert length == pytest.approx(1.6 + 0.8 * np.hypot(1, 1.6) + np.arcsinh(1.6) / 2, rel=1e-5)
     (edge,) = NodeGenerator([domain.boundary()]).place(0.03 * scale)
     (x, y), above = ((edge.x - shift) / scale).T, edge.normal[:, 1] > 0
     np.testing.assert_allclose(y[above], 1 - x[above] ** 2, atol=1e-9)

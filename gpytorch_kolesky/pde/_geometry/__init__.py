@@ -21,6 +21,7 @@ from .export import simplices, write_fields
 from .generator import NodeGenerator, Nodes
 from .meshes.mesh import Mesh
 from .points.nodes import Spacing, graded
+from .quadrature import Quadrature, quadrature
 
 __all__ = [
     "Array",
@@ -35,11 +36,13 @@ __all__ = [
     "Part",
     "Points",
     "Polygon",
+    "Quadrature",
     "Spacing",
     "domain_from_state",
     "domain_state",
     "graded",
     "overlap",
+    "quadrature",
     "refusing_shape_gradient",
     "simplices",
     "write_fields",
