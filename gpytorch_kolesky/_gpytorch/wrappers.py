@@ -43,6 +43,8 @@ _IN_VARIATIONAL_MODEL = "cannot speed up a variational model"
 
 
 class _Wrapper(StandIn):
+    _is_approximate = False  # whether its density is the Vecchia approximation's
+
     def __init__(self, kernel: Kernel, sparsity: Sparsity | None, rank: int | None, ranks: Ranks) -> None:
         require_kernel(kernel)
         rank = None if rank is None else as_count(rank, "rank", least=0)
@@ -260,6 +262,8 @@ class VecchiaKernel(_Wrapper):
         process_group: a `torch.distributed` group whose ranks, each with the same data, share the work.
             Call `init_process_group` first: until then `torch.distributed.group.WORLD` is None.
     """
+
+    _is_approximate = True
 
     def __init__(
         self,

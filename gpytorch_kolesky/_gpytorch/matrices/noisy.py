@@ -25,6 +25,7 @@ from ..._operators.batches import distinct_shape
 from ..._operators.definite import is_large
 from ..._operators.factorize import require_noise
 from ..._regression.problem import Problem
+from .leave_one_out import Inverse, is_for_leave_one_out
 from .wrapped import ROUNDING, WrappedMatrix, is_close
 
 _CONSTANT = 1e-4  # the spread of a shift that is constant but for the rounding of float32
@@ -167,6 +168,9 @@ class NoisyKernelMatrix(WrappedMatrix):
     def _preconditioner(self) -> tuple[Any, Any, Any]:
         """GPyTorch's hook, for its own CG: P⁻¹ as a function, P, and log det P."""
         return self.kernel._hook(self)
+
+    def cholesky(self, upper: bool = False) -> Any:
+        return Inverse(self) if is_for_leave_one_out(self) else super().cholesky(upper)
 
     def _defers_cholesky(self) -> bool:
         return super()._defers_cholesky() and self.kernel._avoids_dense(self.shape[-1])
