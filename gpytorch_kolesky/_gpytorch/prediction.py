@@ -35,6 +35,7 @@ class Strategy(DefaultPredictionStrategy):
     # Whether `forward` gives the training rows the same mean, and the same covariance, with and without test
     # rows. The first prediction tells, since no parameter can change between its two calls.
     _is_pointwise: tuple[bool, bool] | None = None
+    _earlier: Conditioned | None = None  # the parent's of a fantasy, until this one has conditioned
     _keeps_graph = False  # fantasy data want gradients, whatever `detach_test_caches` says
     # (..., rows): the variances that `get_fantasy_model(noise=)` gave, and NaN where the likelihood's hold.
     _fantasy_noise: Tensor | None = None
@@ -75,7 +76,7 @@ class Strategy(DefaultPredictionStrategy):
         likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
         child = type(self)(self._wrapper, full_inputs, full_output, full_targets, likelihood)
         data = (*inputs, targets, *kwargs.values())
-        child._is_pointwise = self._is_pointwise
+        child._is_pointwise, child._earlier = self._is_pointwise, self._conditioned or self._earlier
         child._keeps_graph = self._keeps_graph or any(getattr(each, "requires_grad", False) for each in data)
         child._fantasy_noise = self._noise_with(child, inputs, kwargs.get("noise"))
         if child._fantasy_noise is not None:
@@ -204,8 +205,9 @@ class Strategy(DefaultPredictionStrategy):
             # Ranks condition together, so all do if one must.
             if not noisy.kernel._ranks.agree(x.device, is_kept) or self._conditioned is None or not is_kept:
                 self._conditioned = Conditioned(
-                    noisy.detach().clone(), residuals.detach().clone(), is_seen.clone()
+                    noisy.detach().clone(), residuals.detach().clone(), is_seen.clone(), self._earlier
                 )
+                self._earlier = None
                 # For those who read GPyTorch's own caches.
                 covariance = prior.lazy_covariance_matrix.detach().clone()
                 self.train_prior_dist = type(prior)(prior.mean.detach().clone(), covariance)

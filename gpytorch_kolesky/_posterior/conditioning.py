@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -139,6 +140,14 @@ class Conditioning:
         return torch.cat(
             [self.prior.apply(functionals - self.spread(weights), SOLVE), -self.noise.sqrt() * weights]
         )
+
+
+def solved(
+    multiply: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance: float, remedy: str, **options: Any
+) -> Tensor:
+    """The solution by `pcg`, with a warning that names the `remedy` if it falls short."""
+    iterates = pcg(multiply, precondition, rhs, tolerance=tolerance, limit=ITERATION_LIMIT, **options)
+    return reported(iterates, tolerance, remedy).solution
 
 
 def reported(iterates: Iterates, tolerance: float, remedy: str) -> Iterates:

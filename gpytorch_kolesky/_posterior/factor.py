@@ -17,6 +17,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._compiled.lanes import LANES
+from .._compiled.threads import offsets
 from .._factor.covariance import index_on
 from .._factor.loops.sweeps import SOLVE, TRANSPOSED_SOLVE
 from .._factor.pcg import differentiable_solve, lanczos_matrices, pcg
@@ -24,16 +25,17 @@ from .._factor.sparse_cholesky import Columns, Factor
 from .._gradients import first_order_only
 from .._sparsity.pattern import Pattern, ranges
 from .._sparsity.plan import Plan, inverse_permutation
-from .conditioning import reported
+from .conditioning import solved
 from .loops import elimination, sparse_solves
 from .loops.elimination import Eliminated, Inputs
 from .loops.sparse_solves import Functionals
 
 DROP = 1e-3  # a variance errs by up to about ten times this
-_LEAST_DROP = 1e-6  # columns then have several hundred entries, and more would not fit or finish
+# Less is dropped only while V has fewer entries than this many times U's, or than so many for each row.
+_MOST_FILL, _MODEST_COLUMN, _LEAST_DROP = 4, 256, 1e-10
+_MOST_PENDING = 32  # rows; so many more iterations cost what an elimination does
 _BANDS_PER_DOUBLING = 2
 _LANCZOS_STEPS = 6
-_ITERATION_LIMIT = 200
 _REMEDY = "Use a rougher kernel or more noise."
 
 
@@ -64,25 +66,73 @@ class PosteriorFactor:
             raise ValueError(f"The factor needs {len(prior)} finite precisions, none of them negative.")
         if like is not None and like.prior.plan is not prior.plan:
             raise ValueError("A pattern serves only the plan that it was made for.")
-        self.prior, self.precisions, self.drop = prior, precisions, drop if like is None else like.drop
-        self.constant = torch.zeros_like(precisions) if constant is None else constant.detach()
-        self._order = order = _order_of(prior.plan)
-        self._rows, self._steps = (index_on(each, precisions.device) for each in (order.rows, order.steps))
-        inputs, by_step = _inputs(prior, order, _on_cpu(self.constant)), precisions[self._rows]
+        self._start(prior, precisions, constant, drop if like is None else like.drop)
+        order = _order_of(prior.plan)
+        inputs = _inputs(prior, order, _on_cpu(self.constant))
+        by_step = precisions[index_on(order.rows, precisions.device)]
         kept = None if like is None else like._columns.pattern
         out, mended = elimination.eliminate(inputs, _on_cpu(by_step), math.inf if kept else drop, kept)
-        while mended and self.drop > _LEAST_DROP:
-            self.drop /= 10
+        while mended and self._may_keep_more(len(out.values)):
+            self.drop /= 30
             out, mended = elimination.eliminate(inputs, _on_cpu(by_step), self.drop)
-        steps = np.arange(len(prior) + 1)
-        self._columns = Columns(
-            Pattern(steps, out.start, out.parents, out.start + steps),
-            _Elimination.apply(inputs, out, prior.values, by_step),
-            steps[-2::-1].copy(),
-        )
+        self._finish(order, out.start, out.parents, _Elimination.apply(inputs, out, prior.values, by_step))
+
+    def _start(self, prior: Factor, precisions: Tensor, constant: Tensor | None, drop: float) -> None:
+        self.prior, self.precisions, self.drop = prior, precisions, drop
+        self.constant = torch.zeros_like(precisions) if constant is None else constant.detach()
+        self.pending = 0  # rows that `extended` has added since the last elimination
+
+    def _finish(self, order: "_Order", start: ndarray, parents: ndarray, values: Tensor) -> None:
+        self._order, steps = order, np.arange(len(start))
+        self._rows, self._steps = (index_on(each, values.device) for each in (order.rows, order.steps))
+        self._columns = Columns(Pattern(steps, start, parents, start + steps), values, steps[-2::-1].copy())
 
     def __len__(self) -> int:
         return len(self.prior)
+
+    def _may_keep_more(self, entries: int) -> bool:
+        most = max(_MOST_FILL * len(self.prior.values), _MODEST_COLUMN * len(self))
+        return self.drop > _LEAST_DROP and entries < most
+
+    def extended(
+        self, prior: Factor, precisions: Tensor, constant: Tensor | None, places: ndarray
+    ) -> "PosteriorFactor":
+        """For a U with a few more columns after ours, of one row each. `places` numbers our rows, then those.
+
+        V keeps its columns, and so leaves out what the new data tell of the old rows. Each such row costs
+        a solve about one more iteration, and `refined` eliminates anew if it matters.
+        """
+        count, old = len(prior) - len(self), self._columns.pattern
+        if self.pending + count > _MOST_PENDING:
+            return PosteriorFactor(prior, precisions, constant, drop=self.drop)
+        plan, other = prior.plan, PosteriorFactor.__new__(PosteriorFactor)
+        other._start(prior, precisions, constant, self.drop)
+        supernodes = plan.sequence[: -count - 1 : -1]
+        slots, lengths = plan.pattern.first[supernodes], np.diff(plan.pattern.parent_start)[supernodes]
+        rows = np.concatenate([plan.rows[slots], places[self._order.rows]])
+        order = _Order(plan.slots[rows], supernodes[:0], rows, inverse_permutation(rows))
+
+        entries = _on_cpu(prior.values)[ranges(plan.pattern.value_start[supernodes], lengths + 1)]
+        ends = offsets(lengths + 1)[1:] - 1
+        pivots = np.sqrt(entries[ends] ** 2 + _on_cpu(precisions)[rows[:count]])
+        entries *= np.repeat(entries[ends] / pivots, lengths + 1)
+        entries[ends] = pivots
+        parents = plan.pattern.parents[ranges(plan.pattern.parent_start[supernodes], lengths)]
+        other._finish(
+            order,
+            np.concatenate([offsets(lengths)[:-1], lengths.sum() + old.parent_start]),
+            np.concatenate(
+                [order.steps[plan.rows[parents]].astype(np.uint32), old.parents + np.uint32(count)]
+            ),
+            torch.cat([torch.from_numpy(entries).to(precisions.device), self._columns.values]),
+        )
+        other.pending = self.pending + count
+        # Ours serve as they are, and a new row's are those of its nearest parent.
+        nearest = plan.rows[plan.pattern.parents[plan.pattern.parent_start[-count - 1 : -1]]]
+        sources = inverse_permutation(places)
+        sources[places[len(self) :]] = sources[nearest]
+        other.scales = self.scales.index_select(0, index_on(sources, precisions.device))
+        return other
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         """(UUᵀ + W) · vectors."""
@@ -111,16 +161,15 @@ class PosteriorFactor:
             return tolerance / max(1.0, float(norms.max()) / math.sqrt(len(self)))
 
         def iterate(vectors: Tensor) -> Tensor:
-            iterates = pcg(
+            return solved(
                 self.precision_times,
                 self.covariance_times,
                 vectors,
-                tolerance=tolerance,
-                limit=_ITERATION_LIMIT,
+                tolerance,
+                _REMEDY,
                 start=start if vectors is rhs else None,
                 tighten=tighten if vectors.numel() else None,
             )
-            return reported(iterates, tolerance, _REMEDY).solution
 
         has_grad = self.prior.values.requires_grad or self.precisions.requires_grad
         return differentiable_solve(iterate, self.precision_times, rhs, matrix_has_grad=has_grad)
@@ -144,11 +193,20 @@ class PosteriorFactor:
         return _Variances.apply(self, start, self._order.steps[rows], order, weights, self._columns.values)
 
     @functools.cached_property
-    def _scales(self) -> ndarray:
-        """(n, LANES) fixed draws, by step. They tell a sparse solve what it may leave out."""
-        white = torch.from_numpy(np.random.default_rng(0).standard_normal((len(self), LANES)))
+    def scales(self) -> Tensor:
+        """(n, 32) fixed draws, with no graph. Their mean square is any sum's variance, to about a quarter."""
+        with torch.inference_mode(False), torch.no_grad():
+            return self.draws(self._white(4 * LANES))
+
+    @functools.cached_property
+    def _scales_by_step(self) -> ndarray:
+        """(n, LANES) such draws, which tell a sparse solve what it may leave out."""
         with torch.no_grad():
-            return _on_cpu(self._columns.apply(white.to(self._rows.device), TRANSPOSED_SOLVE))
+            return _on_cpu(self._columns.apply(self._white(LANES), TRANSPOSED_SOLVE))
+
+    def _white(self, count: int) -> Tensor:
+        white = np.random.default_rng(0).standard_normal((len(self), count))
+        return torch.from_numpy(white).to(self._rows.device)
 
     @functools.cached_property
     def error(self) -> float:
@@ -156,11 +214,10 @@ class PosteriorFactor:
 
         That is the distance from one of the extreme eigenvalues of V⁻¹(UUᵀ + W)V⁻ᵀ, which Lanczos finds.
         """
-        white = torch.from_numpy(np.random.default_rng(0).standard_normal((len(self), 1)))
         iterates = pcg(
             lambda vectors: self.root_times(self.precision_times(self.draws(vectors))),
             lambda residuals: residuals,
-            white.to(self._rows.device),
+            self._white(1),
             tolerance=1e-14,
             limit=_LANCZOS_STEPS,
         )
@@ -170,9 +227,11 @@ class PosteriorFactor:
     def refined(self, error: float) -> "PosteriorFactor":
         """This factor, or one that drops less, so that its `error` is at most this if that can be had."""
         factor = self
-        while factor.error > error and factor.drop > _LEAST_DROP:
+        if self.pending and self.error > error:
+            factor = PosteriorFactor(self.prior, self.precisions, self.constant, drop=self.drop)
+        while factor.error > error and factor._may_keep_more(len(factor._columns.values)):
             # The error is about proportional to the threshold.
-            drop = max(factor.drop * max(error / factor.error / 2, 0.03), _LEAST_DROP)
+            drop = max(factor.drop * max(error / factor.error / 2, 0.01), _LEAST_DROP)
             factor = PosteriorFactor(self.prior, self.precisions, self.constant, drop=drop)
         return factor
 
@@ -250,7 +309,7 @@ class _Variances(torch.autograd.Function):
         pattern, functionals = factor._columns.pattern, Functionals(start, steps, _on_cpu(weights))
         ctx.pattern, ctx.functionals, ctx.order = pattern, functionals, order
         ctx.save_for_backward(weights, values)
-        result = sparse_solves.variances(pattern, _on_cpu(values), factor._scales, functionals, order)
+        result = sparse_solves.variances(pattern, _on_cpu(values), factor._scales_by_step, functionals, order)
         return torch.from_numpy(result).to(weights.device)
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""A conditioned field at new rows: its mean, variance, covariance and samples."""
+"""A conditioned field at new rows: its mean, and its variance by solves, for measurements of any form."""
 
 import functools
 import math
@@ -43,7 +43,7 @@ def interpolate(interpolator: Interpolator, latent: Tensor, query: Query) -> Ten
 
 
 class Uncertainty:
-    """The posterior covariance of one field at new rows: B Cov(z | data) Bᵀ + Cov(remainder).
+    """The posterior variance of one field at new rows: B Cov(z | data) Bᵀ + Cov(remainder).
 
     B and the remainder are those of an `Interpolation`. Vectors are float64 columns, (new rows, k).
     """
@@ -57,12 +57,9 @@ class Uncertainty:
         self._columns_at_once = int(np.clip(_ENTRIES_AT_ONCE // self._latents // 16 * 16, *_COLUMNS_AT_ONCE))
         self._probe_count = next(count for most, count in _PROBES if self._latents <= most)
 
-    def variance(self, query: Query, whole: int = 0) -> Tensor:
-        """Exact, at a solve for each row, until the probes' solves are cheaper.
-
-        `whole` counts the rows of the request of which this query is a part.
-        """
-        is_exact = max(len(query.covariance), whole) <= self._probe_count
+    def variance(self, query: Query) -> Tensor:
+        """Exact, at a solve for each row, until the probes' solves are cheaper."""
+        is_exact = len(query.covariance) <= self._probe_count
 
         def compute(part: Query) -> Tensor:
             interpolation = self.interpolator.at(part)
@@ -81,40 +78,6 @@ class Uncertainty:
             return latent + interpolation.remainder_variance()
 
         return in_chunks(query, self.interpolator.points_at_once(query.outputs), compute, "Variances")
-
-    def covariance_times(self, query: Query, vectors: Tensor) -> Tensor:
-        interpolation = self.interpolator.at(query)
-        used = len(interpolation.used)
-
-        def multiply(columns: Tensor) -> Tensor:
-            root = self._root(interpolation, columns)
-            errors = self.conditioning.error_of(root[: self._latents], root[self._latents :], self.tolerance)
-            # The remainder is (new rows) − B·(used rows), whose covariance the kernel gives exactly.
-            contrast = torch.cat([-interpolation.transposed(columns), columns])
-            joint = interpolation.joint_times(contrast)
-            latent = errors[self._own].index_add(
-                0, index_on(interpolation.used, joint.device), joint[:used], alpha=-1
-            )
-            return joint[used:] + interpolation.of(latent)
-
-        return torch.cat([multiply(columns) for columns in vectors.split(self._columns_at_once, 1)], 1)
-
-    def samples(self, query: Query, count: int) -> Tensor:
-        """(new rows, count) centred joint draws."""
-        device = self.conditioning.noise.device
-        draw = functools.partial(torch.randn, dtype=torch.float64, device=device)
-        require_memory(
-            len(query.points) * 40 * _ENTRIES_AT_ONCE / self.interpolator.points_at_once(query.outputs),
-            f"Joint samples at {len(query.points):,} points",
-            "Sample fewer points at once.",
-        )
-        joint, samples = self.interpolator.jointly_at(query), []
-        for start in range(0, count, self._columns_at_once):
-            width = min(self._columns_at_once, count - start)
-            white = draw(self._latents, width), draw(self._measurements, width)
-            errors = self.conditioning.error_of(*white, self.tolerance)[self._own]
-            samples.append(joint.of(errors) + joint.remainder(draw(len(query.covariance), width)))
-        return torch.cat(samples, 1)
 
     def _root(self, interpolation: Interpolation, vectors: Tensor) -> Tensor:
         rows = index_on(self._own.start + interpolation.used, vectors.device)

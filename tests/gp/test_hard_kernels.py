@@ -142,14 +142,13 @@ def test_the_preconditioner_follows_the_kernel(cg_iterations, iterative):
 
 @pytest.mark.parametrize(("lengthscale", "noise"), [(0.05, 0.01), (0.2, 0.1), (1.0, 3.0)])
 def test_variances_at_many_points(lengthscale, noise):
-    """From tiles; and under the heaviest noise, where no tile is large enough, from probes."""
     x = torch.rand(3000, 2)
     x, kernel = x[(x - 0.5).norm(dim=1) > 0.15], kernels.ScaleKernel(matern(1.5, lengthscale))
     reference, test = Model(x, draw(kernel, x, noise), kernel, noise), torch.rand(600, 2)
     with settings.max_cholesky_size(0):
         variance = predict(reference.wrapped(gk.VecchiaKernel), test)[1]
     with dense():
-        assert rms(variance / predict(reference, test)[1] - 1) < 0.05
+        assert rms(variance / predict(reference, test)[1] - 1) < 0.01
 
 
 def test_a_bad_rank_is_refused():

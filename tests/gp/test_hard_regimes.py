@@ -59,7 +59,12 @@ def test_a_forecast_that_needs_more_neighbours_than_the_data_do():
     reference, ahead = Model(x, draw(kernel, x, 0.1), kernel, 0.1), torch.arange(2700.0, 3300, 10)
     model = reference.wrapped(gk.VecchiaKernel)
     assert_predicts_like(model, reference, x[::50] + 0.5)
-    with pytest.warns(gk.AccuracyWarning, match="means differ") as caught:
-        _, excess = prediction_errors(model, reference, ahead)
-    # The variances' excess is the expected square of the means' error.
-    assert 0.6 < estimate_in(caught) / excess.mean().sqrt() < 1.6
+    with pytest.warns(gk.AccuracyWarning, match="variances may differ") as caught:
+        errors, excess = prediction_errors(model, reference, ahead)
+    assert rms(errors) < 0.5 and 0.6 < estimate_in(caught) / 100 / excess.max() < 1.6
+    # Farther from what the model expects, the means' error passes half a deviation too.
+    model.set_train_data(targets=3 * reference.train_targets)
+    reference.set_train_data(targets=3 * reference.train_targets)
+    with pytest.warns(gk.AccuracyWarning, match="(means|variances may) differ") as caught:
+        errors, _ = prediction_errors(model, reference, ahead)
+    assert "means differ" in str(caught[0].message) and 0.6 < estimate_in(caught) / rms(errors) < 1.6

@@ -38,8 +38,9 @@ def test_models(release, file):
         for parameter in model.parameters():
             parameter.data.add_(1.0)
         model.load_state_dict(state)
-    if (release, kind) == ("0.1", "vecchia") and name in ("measurements", "gradients"):
-        # Their few neighbours screened poorly, and that is corrected.
+    corrected = ("0.1", "measurements"), ("0.1", "gradients"), ("0.2", "learned_nu")
+    if kind == "vecchia" and (release, name) in corrected:
+        # These were approximate, and are now exact.
         assert_same(prediction(model), NUMBERS[release][f"{name}-exact"]["prediction"])
         torch.testing.assert_close(prediction(model), numbers["prediction"], rtol=0.1, atol=0.01)
     else:

@@ -145,13 +145,26 @@ def _gather_information(out: Eliminated, work: _Work, step: int, count: int) -> 
 
 
 @inner
-def _drop_small(constant: ndarray, work: _Work, step: int, fixed: int, count: int, drop: float) -> int:
+def _room_at_anchor(inputs: Inputs, work: _Work, step: int) -> float:
+    """dᵢᵢdⱼⱼtᵢ² for row j and its anchor i: the scale of what may move to the entry between them."""
+    anchor = inputs.anchors[step]
+    if anchor < 0:
+        return math.inf
+    return abs(work.diagonal[step] * work.diagonal[anchor]) * inputs.constant[anchor] ** 2
+
+
+@inner
+def _drop_small(inputs: Inputs, work: _Work, step: int, fixed: int, count: int, drop: float) -> int:
     """Of the listed rows beyond the first `fixed`. Returns how many rows are left."""
-    kept, threshold, moved = fixed, drop * drop * abs(work.diagonal[step]), 0.0
+    constant, kept, moved = inputs.constant, fixed, 0.0
+    own, room = abs(work.diagonal[step]), _room_at_anchor(inputs, work, step)
     for i in range(fixed, count):
         row = work.listed[np.uint64(i)]
         entry = work.information[row]
-        is_kept = entry * entry > threshold * abs(work.diagonal[row])
+        square = (entry / drop) ** 2
+        is_kept = (square > own * abs(work.diagonal[row])) | (square * constant[row] ** 2 > room)
+        if constant[step] != 0:  # it must be small where it moves to, as well as where it is
+            is_kept |= square * constant[step] ** 2 > _room_at_anchor(inputs, work, row)
         dropped = entry * (1.0 - is_kept)
         work.listed[np.uint64(kept)], work.is_listed[row], work.information[row] = row, 0, entry - dropped
         work.moved[row] += dropped * constant[step]
@@ -195,7 +208,7 @@ def _eliminate(
         for i in range(forced_start[step], forced_start[step + 1]):
             fixed = _list(work, forced[i], fixed)
         count = _gather_information(out, work, step, fixed)
-        count = _drop_small(inputs.constant, work, step, fixed, count, drop)
+        count = _drop_small(inputs, work, step, fixed, count, drop)
 
         own, anchor = work.diagonal[step], inputs.anchors[step]
         if anchor == step:

@@ -5,6 +5,7 @@ factor. Given u, a new row's remainder r is kriged from its neighbours with weig
 mean is By + hû, and the variance is that of the kriging plus |hR⁻ᵀ|².
 """
 
+import functools
 import math
 
 import numpy as np
@@ -12,12 +13,15 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..._compiled.threads import offsets
 from ..._factor.covariance import index_on
+from ..._factor.loops.sweeps import PRODUCT
 from ..._factor.remainder import LowRank, Remainder
 from ..._factor.sparse_cholesky import Factor
 from ..._memory import require_memory
 from ..._posterior.interpolation import Interpolation, Query, appended
 from ..._posterior.uncertainty import in_chunks
+from ..._progress import progress_bar
 from ..._sparsity.graph import earlier_neighbours
 from ..._sparsity.options import Neighbors
 from ..._sparsity.pattern import LARGEST_BLOCK
@@ -41,8 +45,9 @@ class _Estimator:
         self.part, self._targets = LowRank(data.covariance, data.noise, pivots), targets
         self._known = Remainder.of(data.covariance, data.noise, self.part)
         basis, white = self._known.low_rank, targets
+        self._factor = functools.partial(Factor.of, data.covariance, plan, data.noise, basis)
         if basis.shape[1]:
-            factor = Factor.of(data.covariance, plan, data.noise, basis)
+            factor = self._factor()
             basis, white = factor.whiten(basis), factor.whiten(targets)
         identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
         self._root = torch.linalg.cholesky(identity + basis.T @ basis)
@@ -64,6 +69,32 @@ class _Estimator:
         return Moments(
             kriging.of(self._targets) + unexplained @ self._weights,
             kriging.remainder_variance() + self.spread(unexplained).square().sum(1),
+        )
+
+    def removals(self) -> tuple[Tensor, Tensor]:
+        """How leaving row j out changes u: by sⱼsⱼᵀ in the covariance of Rᵀu, and by −sⱼtⱼᵀ in its mean.
+
+        Returns s, (rows, rank), and t, (rows, k). With P = UUᵀ, the row's part of RRᵀ is (PL)ⱼᵀ(PL)ⱼ / Pⱼⱼ.
+        """
+        factor, basis = self._factor(), self._known.low_rank
+        squares = Factor(factor.plan, factor.values.square())
+        diagonal, spread = (
+            squares.apply(basis.new_ones(len(basis), 1), PRODUCT),
+            self.spread(factor.precision(basis)),
+        )
+        scale = (diagonal - spread.square().sum(1, keepdim=True)).clamp_min(1e-14 * diagonal).rsqrt()
+        return scale * spread, scale * factor.precision(self._targets - basis @ self._weights)
+
+    def moments_without(
+        self, query: Query, parents: tuple[ndarray, ndarray], s: Tensor, t: Tensor
+    ) -> Moments:
+        """Of data rows that are not among their own parents, given their rows of `removals`."""
+        kriging, unexplained = self.given(query, parents)
+        spread = self.spread(unexplained)
+        change = (spread * s).sum(1)
+        return Moments(
+            kriging.of(self._targets) + unexplained @ self._weights - change[:, None] * t,
+            kriging.remainder_variance() + spread.square().sum(1) + change.square(),
         )
 
 
@@ -144,15 +175,32 @@ class KrigingPosterior:
     def mean(self, x: Tensor) -> Tensor:
         return self._mean_and_variance(x)[:, :-1]
 
-    def variance(self, x: Tensor, whole: int) -> Tensor:
+    def variance(self, x: Tensor) -> Tensor:
         return self._mean_and_variance(x)[:, -1]
+
+    def leave_one_out(self) -> Moments:
+        """Each distinct row given the others, at the cost of a prediction there."""
+        data, removals, parts = self._data, self._estimator.removals(), []
+        size, step = len(data.noise), max(1, _ENTRIES_AT_ONCE // self._neighbours // 4)
+        with progress_bar(size, "Leaving out", " rows") as bar:
+            for rows in np.split(np.arange(size), np.arange(step, size, step)):
+                own = slice(rows[0], rows[-1] + 1)
+                proxies = data.problem.maker.proxies(data.x[own].detach())
+                query = Query(data.covariance.take(rows), data.layout.points[rows], proxies)
+                parents, counts = self._parents(query)
+                is_other = parents != np.repeat(rows, counts)
+                others = parents[is_other], np.add.reduceat(is_other, offsets(counts)[:-1], dtype=np.int64)
+                parts.append(
+                    self._estimator.moments_without(query, others, *(each[own] for each in removals))
+                )
+                bar.update(len(rows))
+        return Moments(*map(torch.cat, zip(*parts, strict=True)))
 
     def covariance_times(self, x: Tensor, vectors: Tensor) -> Tensor:
         query = query_of(self._data.problem.maker, x)
         kriging, unexplained = self._estimator.given(query, self._parents(query))
-        spread, used = self._estimator.spread(unexplained), len(kriging.used)
-        joint = kriging.joint_times(torch.cat([-kriging.transposed(vectors), vectors]))
-        return joint[used:] - kriging.of_used(joint[:used]) + spread @ (spread.T @ vectors)
+        spread = self._estimator.spread(unexplained)
+        return kriging.remainder_covariance_times(vectors) + spread @ (spread.T @ vectors)
 
     def samples(self, x: Tensor, count: int) -> Tensor:
         """(new rows, count) centred joint draws. New points also condition on each other."""

@@ -25,11 +25,16 @@ class Latent(NamedTuple):
     covariance: Covariance
     layout: Layout
 
+    def take(self, rows: ndarray) -> "Latent":
+        return Latent(self.covariance.take(rows), self.layout.take(rows))
+
+    def followed_by(self, other: "Latent") -> "Latent":
+        own, theirs = self.layout, other.layout
+        points, is_value = (np.concatenate(pair) for pair in zip(own[:2], theirs[:2], strict=True))
+        return Latent(self.covariance.followed_by(other.covariance), Layout(points, is_value, own.capacity))
+
     def with_values(self, covariance: Covariance, points: ndarray) -> "Latent":
-        own = self.layout
-        is_value = np.concatenate([own.is_value, np.ones(len(points), bool)])
-        layout = Layout(np.concatenate([own.points, points]), is_value, own.capacity)
-        return Latent(self.covariance.followed_by(covariance), layout)
+        return self.followed_by(Latent(covariance, Layout(points, np.ones(len(points), bool), 1)))
 
     @torch.no_grad()
     def constant(self) -> Tensor | None:

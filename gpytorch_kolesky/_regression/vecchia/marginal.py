@@ -4,19 +4,24 @@ Noise weakens screening, so a factor of K + noise is poor where the noise is hea
 the noise-free rows, and the noise enters exactly, as the precisions W in the posterior's UUᵀ + W.
 """
 
+import copy
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._factor.sparse_cholesky import Factor
-from ..._posterior.factor import PosteriorFactor
-from ..._posterior.interpolation import LEAST_NOISE
+from ..._posterior.factor import DROP, PosteriorFactor
+from ..._posterior.interpolation import LEAST_NOISE, Interpolator, Query
 from ..._sparsity.options import Neighbors, Sparsity
-from ..._sparsity.plan import plan_rows
+from ..._sparsity.plan import inverse_permutation, plan_rows
 from ..neighbours.repeats import Merged
 from ..problem import Problem
+from .convergence import Moments
 from .latent_rows import LATENT_NOISE, Latent, latent_rows
 
-_NOISE_FLOOR = 1e-14  # of a row's variance: far below the nugget, and it keeps the precisions finite
+_NOISE_FLOOR = 1e-13  # of a row's variance: below the nugget, and it keeps the precisions finite
 
 
 class LatentSystem:
@@ -26,17 +31,47 @@ class LatentSystem:
     keep the small part `nuggets` of the noise. `Neighbors` are doubled, as the factors are built only once.
     """
 
-    def __init__(self, problem: Problem, sparsity: Sparsity) -> None:
-        self.data = data = Merged(problem.with_values(), problem.repeats())
-        self.latent = latent = latent_rows(data.problem.maker, Latent(data.covariance, data.layout), data.x)
+    def __init__(self, problem: Problem | Merged, sparsity: Sparsity) -> None:
+        data = problem if isinstance(problem, Merged) else Merged(problem.with_values(), problem.repeats())
+        self._observe(data, latent_rows(data.problem.maker, Latent(data.covariance, data.layout), data.x))
+        self._sparsity = sparsity
+        self.factor = self.factor_with(1)
+
+    def _observe(self, data: Merged, latent: Latent) -> None:
+        self.data, self.latent = data, latent
         with torch.no_grad():
             variances = data.covariance.diagonal()
         nuggets = LATENT_NOISE * torch.minimum(data.noise, variances)
         self._noise = data.noise - nuggets + _NOISE_FLOOR * variances + LEAST_NOISE
         self.nuggets = self._padded(nuggets) + LEAST_NOISE
-        wide = Neighbors(2 * sparsity.count) if isinstance(sparsity, Neighbors) else sparsity
-        prior = Factor.of(latent.covariance, plan_rows(latent.layout, wide), self.nuggets)
-        self.factor = PosteriorFactor(prior, self._padded(1 / self._noise), latent.constant())
+        self.precisions = self._padded(1 / self._noise)
+
+    def factor_with(self, scale: float, drop: float = DROP) -> PosteriorFactor:
+        """A new factor, on a pattern with about `scale` times the entries of the usual one."""
+        (covariance, layout), sparsity = self.latent, self._sparsity
+        if isinstance(sparsity, Neighbors):
+            sparsity = Neighbors(round(2 * scale * sparsity.count))
+        else:
+            sparsity = replace(sparsity, rho=sparsity.rho * scale ** (1 / max(layout.points.shape[1], 1)))
+        prior = Factor.of(covariance, plan_rows(layout, sparsity), self.nuggets)
+        return PosteriorFactor(prior, self.precisions, self.latent.constant(), drop=drop)
+
+    def extended(self, data: Merged, factor: PosteriorFactor, interpolator: Interpolator) -> "LatentSystem":
+        """The system of `data`, whose distinct rows are ours and then a few more.
+
+        `factor`, one of ours, keeps its columns. The new rows come last, given those that `interpolator` finds.
+        """
+        known, size, other = len(self._noise), len(data.noise), copy.copy(self)
+        new, latents = np.arange(known, size), len(self.precisions)
+        added = Latent(data.covariance.take(new), data.layout.take(new))
+        order = np.concatenate([np.arange(known), latents + new - known, np.arange(known, latents)])
+        other._observe(data, self.latent.followed_by(added).take(order))
+        query = Query(added.covariance, added.layout.points)
+        columns = interpolator.jointly_at(query, noise=other.nuggets[known:size])
+        places = inverse_permutation(order)
+        prior = columns.appended_to(factor.prior, places)
+        other.factor = factor.extended(prior, other.precisions, other.latent.constant(), places)
+        return other
 
     def _padded(self, observed: Tensor) -> Tensor:
         """With zeros for the unobserved rows."""
@@ -67,6 +102,13 @@ class LatentSystem:
         sets = torch.as_tensor(data.repeats[1], device=vectors.device)
         noise = data.problem.noise + data.problem.least_noise()
         return (vectors - targets[sets] + (data.noise[:, None] * weights)[sets]) / noise[:, None]
+
+    def leave_one_out(self, targets: Tensor, means: Tensor, variances: Tensor) -> Moments:
+        """Each distinct row given the others, from the latent rows' posterior means and variances."""
+        size = len(targets)
+        cavity = 1 / (1 / variances[:size] - 1 / self._noise)
+        mean = targets - self._weights(targets, means) * (cavity + self._noise)[:, None]
+        return Moments(mean, cavity - self.nuggets[:size])
 
     def _weights(self, targets: Tensor, means: Tensor) -> Tensor:
         """A⁻¹y on the distinct rows is both W(y − μ) and UUᵀμ. Each row takes that which cancels less."""
