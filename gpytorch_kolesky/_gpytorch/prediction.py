@@ -142,7 +142,9 @@ class Strategy(DefaultPredictionStrategy):
         data = noisy, torch.where(is_seen, self.train_labels.double() - marginal.loc.double(), 0.0), is_seen
         conditioned = Conditioned(*data) if keeps_graph else self._cached(prior, *data, x)
         hyperparameters = test_train_covar.scale, *test_train_covar.parameters
-        guard = (lambda result: result) if keeps_graph else guard_for(x, test_train_covar.x2, hyperparameters)
+        training = (marginal.loc, noisy.noise), (*self.train_inputs, self.train_labels)
+        causes = x, test_train_covar.x2, hyperparameters, *training
+        guard = (lambda result: result) if keeps_graph else guard_for(*causes)
         batch = torch.broadcast_shapes(x.shape[:-2], test_mean.shape[:-1], conditioned.batch)
         x, rows = x.expand(*batch, *x.shape[-2:]), test_mean.shape[-1]
         mean = guard(test_mean + conditioned.mean(x).to(test_mean.dtype)) if rows else test_mean

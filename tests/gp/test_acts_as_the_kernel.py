@@ -120,3 +120,22 @@ def test_a_variational_model_is_sent_to_the_latent_gp(wrapper):
         Variational(torch.rand(10, 2))(torch.rand(20, 2)).covariance_matrix.sum().backward()
     (message,) = (str(each.message) for each in caught if each.category is PerformanceWarning)
     assert "LatentGP" in message and "outermost" not in message
+
+
+def test_a_predictions_gradient_is_right_or_raises(wrapper):
+    x, y, points = (torch.rand(shape, requires_grad=True) for shape in [(20, 2), (20,), (3, 2)])
+    mean = gpytorch.means.LinearMean(2)
+    model, reference = (Model(x, y, wrap(scaled(1.5)), mean=mean).eval() for wrap in (wrapper, lambda k: k))
+
+    def gradient(model, by):
+        return torch.autograd.grad(model.likelihood(model(points)).log_prob(torch.ones(3)), by)
+
+    for by in (x, y, *model.parameters()):
+        with pytest.raises(NotImplementedError, match="detach_test_caches"):
+            gradient(model, by)
+    torch.testing.assert_close(gradient(model, points), gradient(reference.train().eval(), points))
+    with settings.detach_test_caches(False):
+        ours, stock = (
+            gradient(each.train().eval(), [x, y, *each.parameters()]) for each in (model, reference)
+        )
+    torch.testing.assert_close(ours, stock, rtol=1e-5, atol=1e-6)
