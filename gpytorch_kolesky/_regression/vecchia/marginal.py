@@ -59,7 +59,7 @@ class LatentSystem:
     def extended(self, data: Merged, factor: PosteriorFactor, interpolator: Interpolator) -> "LatentSystem":
         """The system of `data`, whose distinct rows are ours and then a few more.
 
-        `factor`, one of ours, keeps its columns. The new rows come last, given those that `interpolator` finds.
+        `factor`, one of ours, keeps its columns. The new rows come last, given what `interpolator` finds.
         """
         known, size, other = len(self._noise), len(data.noise), copy.copy(self)
         new, latents = np.arange(known, size), len(self.precisions)
