@@ -46,7 +46,7 @@ def test_a_variance_is_the_same_alone_among_many_and_in_a_covariance(iterative):
     variance = predict(model, test)[1]
     assert_within_the_promise(variance / covariance.diagonal() - 1)
     alone = torch.cat([predict(model, point[None])[1] for point in test[::40]])
-    torch.testing.assert_close(alone, variance[::40], rtol=1e-3, atol=0)
+    torch.testing.assert_close(alone, variance[::40], rtol=1e-9, atol=0)
     with torch.no_grad():
         prediction, scale = model(test[::4]), covariance.diagonal()[::4].sqrt()
         matrix, draws = prediction.covariance_matrix, prediction.sample(torch.Size([4000]))

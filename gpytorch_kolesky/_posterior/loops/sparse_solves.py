@@ -5,13 +5,25 @@ visit. V's rows are numbered by their step of elimination, and a solve runs thro
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from ..._compiled.jit import compiled, inner
-from ..._compiled.lanes import LANES, add_to, load, scratch, spread, store, total
+from ..._compiled.lanes import (
+    DOUBLES,
+    LANES,
+    add_to,
+    in_all_lanes,
+    instruction,
+    lanes_type,
+    load,
+    scratch,
+    spread,
+    store,
+    total,
+)
 from ..._compiled.threads import equal_costs, in_parallel
 from ..._sparsity.pattern import Pattern
 
@@ -88,6 +100,13 @@ def variances_grad(
     return weights_grad, functools.reduce(np.ndarray.__iadd__, (state[0] for state in states))
 
 
+@instruction(lanes_type)
+def _where_above(builder: Any, size: Any, least: Any, value: Any) -> Any:
+    """`value` in the lanes where size > least, or either is NaN; and zero in the others."""
+    is_above = builder.fcmp_unordered(">", size, in_all_lanes(builder, least))
+    return builder.select(is_above, value, DOUBLES(None))
+
+
 @inner
 def _flag(work: _Work, row: int) -> None:
     work.flags[row] = 1
@@ -128,11 +147,21 @@ def _clear(matrix: ndarray, row: int) -> None:
 
 
 @inner
-def _is_negligible(draws: ndarray, column: int, work: _Work) -> bool:
-    """Whether its row, at the weights that are left on it, adds little to every functional of the group."""
+def _leave_out_negligible(draws: ndarray, column: int, work: _Work) -> bool:
+    """Clears the weights on this row that add little to their functional. Returns whether any is left.
+
+    Each lane is judged alone, so that no variance depends on the others in its group.
+    """
     (a, b, c), (p, q, r) = _lanes(work.vectors, column), _lanes(work.sums, 1)
     own = load(draws, column, 0)
-    return total(a * a * p + b * b * q + c * c * r) * total(own * own) < _NEGLIGIBLE**2
+    least = _NEGLIGIBLE**2 / total(own * own)
+    a, b, c = (
+        _where_above(a * a * p, least, a),
+        _where_above(b * b * q, least, b),
+        _where_above(c * c * r, least, c),
+    )
+    _set(work.vectors, column, a, b, c)
+    return total(a * a + b * b + c * c) != 0
 
 
 @inner
@@ -163,9 +192,7 @@ def _solve(pattern: Pattern, values: ndarray, draws: ndarray, work: _Work) -> in
                 if not work.flags[np.uint64(column)]:
                     continue
                 work.flags[column] = 0
-                if len(draws) and _is_negligible(draws, column, work):
-                    _clear(work.vectors, column)
-                else:
+                if not len(draws) or _leave_out_negligible(draws, column, work):
                     _eliminate_column(pattern, values, column, work)
                     work.visited[count], count = column, count + 1
             work.block_flags[block] = 0
