@@ -5,6 +5,9 @@ import sys as _sys
 from . import _released, pde  # noqa: F401
 from ._differential import D, laplacian
 from ._errors import AccuracyWarning, ConvergenceError
+from ._fitting.fit import fit
+from ._fitting.leave_one_out import leave_one_out
+from ._fitting.model.gp import GP
 from ._gpytorch.wrappers import PreconditionedKernel, VecchiaKernel
 from ._kernels.matern import MaternKernel
 from ._kernels.measurement import GradKernel, MeasurementKernel, MeasurementMean
@@ -23,6 +26,7 @@ from ._sparsity.maximin import maximin
 from ._sparsity.options import Neighbors, Radius
 
 __all__ = [
+    "GP",
     "AccuracyWarning",
     "BinomialLikelihood",
     "ConvergenceError",
@@ -44,7 +48,9 @@ __all__ = [
     "VecchiaKernel",
     "VecchiaLinearOperator",
     "factorize",
+    "fit",
     "laplacian",
+    "leave_one_out",
     "maximin",
     "pde",
 ]
