@@ -1,8 +1,10 @@
 """Choosing a file's reader, and telling the user what it met."""
 
+import contextlib
 import functools
+import gc
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from .._errors import warn
@@ -79,9 +81,10 @@ def read_mesh(path: Path) -> MeshData:
     if not path.stat().st_size:
         raise ValueError(f"{path} is empty. Export the mesh again.")
     try:
-        reader(source := Source(path), contents)
-        source.place = ""
-        mesh = contents.finish()
+        with _without_collector():
+            reader(source := Source(path), contents)
+            source.place = ""
+            mesh = contents.finish()
     except (PermissionError, ImportError, MemoryError):
         raise
     except Exception as error:  # A field that is missing or misplaced fails in any way at all.
@@ -103,6 +106,18 @@ def read_mesh(path: Path) -> MeshData:
     for remark in dict.fromkeys(contents.remarks):
         warn(f"{path}: {remark}", UserWarning)
     return mesh
+
+
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Readers make a list for every line, and no cycles. Searching for cycles would take half the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _passed_over(contents: Contents) -> str:

@@ -56,10 +56,11 @@ class Source:
     def _lines(
         self, comment: re.Pattern, include: str | None, outer: tuple[Path, ...]
     ) -> Iterator[tuple[str, str]]:
+        pattern = re.compile(include, re.IGNORECASE) if include else None
         of_file = f" of {self.path.name}" if outer else ""
         for number, whole in enumerate(self.text.split("\n"), 1):
             line = comment.split(whole, 1)[0].rstrip()
-            if include and (match := re.match(include, line, re.IGNORECASE)):
+            if pattern and (match := pattern.match(line)):
                 chain = (*outer, self.path)
                 yield from included(match[match.lastindex or 0], chain)._lines(comment, include, chain)
             elif line:

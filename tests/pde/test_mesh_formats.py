@@ -184,6 +184,9 @@ TWO_SQUARES = {
     "polygons.vtk": f"{LEGACY}POLYDATA\nFIELD f 1\nTIME 1 1 double\n0\nPOINTS 6 float\n{POINTS}"
     + "METADATA\nINFORMATION 0\n\nPOLYGONS 1 5\n4 0 1 4 3\nTRIANGLE_STRIPS 1 5 4 1 2 4 5",
     "image.vtk": LEGACY + "STRUCTURED_POINTS\nDIMENSIONS 3 2 1\nORIGIN 0 0 0\nSPACING 1 1 1\n",
+    "sparse.stl": "solid\n"
+    + "".join(f"facet outer loop vertex 0 0 0 vertex {x} vertex 2 1 0 end loop\n" for x in ("2 0 0", "0 1 0"))
+    + "end solid",
     "relative.obj": "".join(f"v {x} {y} 0 1\n" for x, y in XY)
     + "vn 0 0 1\nf 1//1 2//1 \\\n5//1 4//1\nf -5 -4 -1 -2",
     "coloured.off": "COFF6 2 0\n" + POINTS.replace("\n", " 9 9 9\n") + "4 0 1 4 3 255 0 0\n4 1 2 5 4",

@@ -39,7 +39,7 @@ def read(source: Source, contents: Contents) -> None:
     default, kinds, last = 0, {}, ""
     for place, name, fields in _cards(source):
         source.place = place
-        is_repeat = any(field[:1] in ("=", "*") for field in [name, *fields])
+        is_repeat = name[0] == "=" or "=" in (joined := "".join(fields)) or "*" in joined
         name = last if name[0] == "=" else (last := name)
         if is_repeat and not re.fullmatch(_HARMLESS, name):
             raise UnsupportedError("it repeats fields with '=' or '*'. Write its cards in full")
@@ -90,10 +90,8 @@ def _cards(source: Source) -> list[tuple[str, str, list[str]]]:
                 mark = fields.pop()
             fields += [""] * (-len(fields) % count if fields else count)
         else:
-            fields, mark = (
-                [line[at : at + 64 // count].strip() for at in range(8, 72, 64 // count)],
-                line[72:80],
-            )
+            width, mark = 64 // count, line[72:80]
+            fields = [line[at : at + width].strip() for at in range(8, 72, width)]
         if head[:1] in "+*" and cards:
             own = waiting.pop(head[1:], cards[-1][2])
         else:
@@ -108,9 +106,8 @@ def _cards(source: Source) -> list[tuple[str, str, list[str]]]:
 
 def _bulk_lines(source: Source) -> Iterator[str]:
     """The lines from BEGIN BULK, or from the start if there is none, to ENDDATA; in upper case."""
-    if begin := re.search(
-        rb"(?im)^[ \t]*BEGIN +BULK", source.data
-    ):  # What is included before it is not needed.
+    # What is included before it is not needed.
+    if begin := re.search(rb"(?im)^[ \t]*BEGIN +BULK", source.data):
         source.data = b"\n" * source.data.count(b"\n", 0, begin.start()) + source.data[begin.start() :]
     lines = [(source.place, line.upper().expandtabs()) for line in source.lines(r"\$|^\s*(?:#|//)", _INCLUDE)]
     begins = [number for number, (_, line) in enumerate(lines) if line.lstrip().startswith("BEGIN")]

@@ -84,7 +84,11 @@ def read_stl(source: Source, contents: Contents) -> None:
             source.data[source.position :].strip()
         )
     else:
-        *bodies, rest = re.split(r"(?i)\bend ?solid\b.*?(?=\n|\Z|solid\s[^\n]*facet\s)", source.text)
+        ends = re.finditer(rb"end(?<!\Send) ?solid\b.*?(?=\n|\Z|solid\s[^\n]*facet\s)", source.data.lower())
+        cuts = [0, *itertools.chain(*(match.span() for match in ends)), None]
+        *bodies, rest = (
+            source.data[a:b].decode(errors="replace") for a, b in zip(cuts[::2], cuts[1::2], strict=True)
+        )
         if re.search(r"(?i)^\s*s|\bvertex\s", rest) or not bodies:
             raise EOFError("it ends before 'endsolid'")
         contents.unknown += [f"the text {rest.strip()[:30]!r}"] * bool(rest.strip(" \t\n\0"))
@@ -101,18 +105,24 @@ def _text_solid(text: str, contents: Contents) -> tuple[str, np.ndarray]:
     if header is None or "vertex" in (before := text[: header.start()].strip()).lower():
         raise ValueError(f"{text.strip()[:30]!r} stands where 'solid' belongs")
     contents.unknown += [f"the text {before[:30]!r}"] * bool(before)
-    words = np.array(text[header.end() :].lower().split(), object)
-    corners = np.flatnonzero(words == "vertex")
-    loops = np.cumsum(words == "outer")
-    if not np.array_equal(loops[corners], np.arange(3 * np.count_nonzero(words == "outer")) // 3 + 1):
+    words = text[header.end() :].lower().split()
+    count = words.count("outer")
+    # Mostly every facet has the same 21 words, with its vertices after the 8th, 12th and 16th.
+    if len(words) == 21 * count and all(set(words[at::21]) <= {"vertex"} for at in (7, 11, 15)):
+        return header[1].strip(), np.stack(
+            [parsed(" ".join(words[at + axis :: 21])) for at in (8, 12, 16) for axis in range(3)], axis=1
+        )
+    corners = [at for at, word in enumerate(words) if word == "vertex"]
+    loops = np.cumsum([word == "outer" for word in words])
+    if not np.array_equal(loops[corners], np.arange(3 * count) // 3 + 1):
         raise ValueError("a facet has other than three vertices")
     others = {word for word in set(words) - _STL_WORDS if word.isalpha() and word not in ("nan", "inf")}
     if "solid" in others:
         raise ValueError(f"the solid {header[1].strip()!r} has no 'endsolid'")
     contents.unknown += map(repr, sorted(others))
-    return header[1].strip(), parsed(" ".join(words[corners[:, None] + np.arange(1, 4)].ravel())).reshape(
-        -1, 9
-    )
+    return header[1].strip(), parsed(
+        " ".join(words[at + axis] for at in corners for axis in (1, 2, 3))
+    ).reshape(-1, 9)
 
 
 def read_ply(source: Source, contents: Contents) -> None:
