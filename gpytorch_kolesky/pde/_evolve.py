@@ -1,35 +1,27 @@
 """Solving a problem in time."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._checks import as_number, as_real, require_finite
 from .._sparsity.options import Sparsity
 from ._adapt.loop import ACCURACY
-from ._adapt.messages import FOR_POINTS, TOLERABLE, warn_of_error
-from ._adapt.rounds import Refinement
-from ._engines.base import Assessment, Engine, State, choose
+from ._adapt.messages import TOLERABLE, warn_of_error
 from ._engines.newton import Stopping
 from ._problem.conditions import Condition, as_conditions
 from ._problem.fields import Constant, Unknowns
-from ._problem.placement import Placement
 from ._problem.problem import Problem
 from ._solution.solution import Solution
-from ._solve import ENGINES, outside_inference_mode, require_estimate
+from ._solve import first_resolution, outside_inference_mode, require_estimate, require_like
 from ._start import by_field
-from ._time.initial_state import InitialValues, initial_state
+from ._time.initial_state import InitialValues
 from ._time.rate import Rate
-from ._time.run import Run, compared_runs, run
-from ._time.stepper import Stepper
+from ._time.run import Evolution, Run
+from ._time.stepper import as_time
 
 _LOOSEST = 1e-6  # a loose solve leaves a trace, and over many steps the traces move a front
-_ROUNDS = 7  # of refinement on a domain; each is a whole run
-_OF_STEPS = 0.6  # of the accuracy: the share that chosen steps may use
-_RUNS = 3  # with ever shorter steps, where the equation amplifies their errors
 
 
 def evolve(
@@ -47,6 +39,7 @@ def evolve(
     accuracy: float | None = None,
     estimate: bool = True,
     method: str | None = None,
+    like: Solution | None = None,
 ) -> list[Solution]:
     """Solve u_t = rate(u, x, t) from t = 0 by TR-BDF2, and return the state at each of `times`.
 
@@ -79,66 +72,41 @@ def evolve(
             "evolve cannot find a Constant. Make time an axis and use solve, or fit a tensor by its gradient."
         )
 
-    def conditions_at(time: float) -> list[Condition]:
-        now = torch.tensor(time, dtype=torch.float64)
-        return as_conditions(conditions(now) if callable(conditions) else conditions)
-
-    def run_on(engine: Engine, placement: Placement | None) -> Run:
-        def placed_at(time: float) -> list[Condition]:
-            listed = [stage, *conditions_at(time)]
-            return placement.on_points(listed) if placement else listed
-
-        discretization, placed = engine.discretize(problem, placement), placed_at(0.0)[0]
-        assert isinstance(placed, Rate)
-        placed._block(unknowns.names, [])
-        stepper = Stepper(
-            discretization, placed, (lambda t: placed_at(t)[1:]) if callable(conditions) else None, stopping
-        )
-        start = initial_state(discretization.system, parts, engine)
-        attempt = functools.partial(
-            run, stepper, start, times, dt, limit=limit if estimate else None, is_compared=engine.compares
-        )
-        return _accurate_run(attempt, dt, accuracy)
-
-    def round_on(engine: Engine, placements: list[Placement]) -> tuple[Run, State, Assessment]:
-        *coarser, found = [run_on(engine, placement) for placement in placements]
-        assert found.worst is not None
-        state, worst = found.worst.result, Assessment(found.worst.estimate)
-        if coarser:
-            found, worst = compared_runs(found, coarser[0], limit)
-        # Chosen steps are short enough, so what remains is for the points.
-        return found, state, worst if dt else worst._replace(estimate=worst.estimate._replace(of_steps=0.0))
-
     with outside_inference_mode():
-        stage, limit, remedy = Rate(interior, rate, times[-1] or 1.0), accuracy or TOLERABLE, FOR_POINTS
+        first = Rate(interior, rate, times[-1] or 1.0, as_time(0.0))
+
+        def conditions_at(time: Tensor) -> list[Condition]:
+            return [first.at(time), *as_conditions(conditions(time) if callable(conditions) else conditions)]
+
         parts = by_field(unknowns.names, initial)
-        problem = Problem([stage, *conditions_at(0.0)], unknowns, InitialValues(parts), sparsity)
-        if problem.is_on_domains:
-            require_estimate(estimate)
-            if not times[-1]:
-                raise ValueError("On a domain the points are chosen for a run, so times must go beyond 0.")
-            limit = accuracy or ACCURACY
-            found, _, remedy = Refinement(problem, ENGINES, method).to_accuracy(round_on, limit, _ROUNDS)
-        else:
-            found = run_on(choose(ENGINES, method, problem, None)[0], None)
-        for state in found.states:
-            state._latent = problem.guarded(state._latent)
-    if found.first is not None:
-        warn_of_error(
-            found.first.result, found.first.estimate, limit, f" by t = {found.first.time:g}", remedy
+        problem = Problem(
+            conditions_at(as_time(0.0)), unknowns, InitialValues(parts), sparsity, is_in_time=True
         )
-    return found.states
-
-
-def _accurate_run(attempt: Callable[[float], Run], dt: float | None, accuracy: float | None) -> Run:
-    """`attempt` takes the sum of the local errors to aim for."""
-    aim = wanted = _OF_STEPS * (accuracy or ACCURACY)
-    for _ in range(_RUNS):
-        found = attempt(aim)
-        if dt or found.of_steps <= wanted:
-            break
-        aim *= max((wanted / found.of_steps) ** 1.5 / 2, 1e-3)
-    return found
+        require_estimate(estimate, problem)
+        if problem.is_on_domains and not times[-1]:
+            raise ValueError("On a domain the points are chosen for a run, so times must go beyond 0.")
+        limit = accuracy or (ACCURACY if problem.is_on_domains else TOLERABLE)
+        asked = Evolution(
+            conditions_at,
+            callable(conditions),
+            parts,
+            times,
+            dt,
+            stopping,
+            accuracy or ACCURACY,
+            limit if estimate else None,
+        )
+        require_like(like, unknowns)
+        run = Run(asked, first_resolution(problem, method, like, asked.accuracy))
+        end = run.to_end()
+    if end.excess is not None:
+        time, state, found = end.excess
+        warn_of_error(
+            state, found, limit, f" by t = {time:g}", run.resolution.remedy(run.reason or "its last pause")
+        )
+    for solution in end.states:
+        solution._resolution = run.resolution
+    return list(end.states)
 
 
 def _as_times(times: Any) -> list[float]:

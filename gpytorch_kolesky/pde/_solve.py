@@ -10,20 +10,17 @@ import torch
 
 from .._checks import as_number
 from .._sparsity.options import Sparsity
-from ._adapt.loop import ACCURACY
-from ._adapt.messages import FOR_POINTS, TOLERABLE, warn_of_error, warn_of_missed_observations
-from ._adapt.rounds import Refinement
+from ._adapt.loop import ACCURACY, solved, to_accuracy
+from ._adapt.messages import TOLERABLE, warn_of_error, warn_of_missed_observations
+from ._adapt.resolution import Resolution
 from ._engines.adjoint import differentiable
-from ._engines.base import Assessment, Discretization, Engine, State, choose
-from ._engines.estimate import Estimate
 from ._engines.gp.engine import GaussianEngine
 from ._engines.newton import Stopping
 from ._engines.rbf_fd.engine import RbfFdEngine
-from ._problem.blocks import INSIDE
 from ._problem.conditions import Condition, as_conditions
 from ._problem.fields import Unknowns
-from ._problem.placement import Placement
 from ._problem.problem import Problem
+from ._solution.extent import covers
 from ._solution.solution import Solution
 from ._start import Guess
 
@@ -49,6 +46,7 @@ def solve(
     accuracy: float | None = None,
     estimate: bool = True,
     method: str | None = None,
+    like: Solution | None = None,
 ) -> Solution:
     """Find the function that meets the conditions, and estimate its error.
 
@@ -73,6 +71,8 @@ def solve(
             points until it does. On given points, the one above which to warn, by default 1%.
         estimate: False skips the error's estimate, and so its warning.
         method: "gp" or "rbf-fd" forces that engine, or raises ValueError with the reason why it cannot serve.
+        like: a solution of a similar problem on the same domains or points. The solve reuses its points,
+            stencils or plans, and starts from it; it still refines if that is needed.
 
     Raises:
         ConvergenceError: with the `report`, if the tolerance is not met.
@@ -84,49 +84,60 @@ def solve(
     stopping = Stopping(tolerance, max_steps)
     accuracy = None if accuracy is None else as_number(accuracy, "accuracy", above=0)
     unknowns = Unknowns.of(kernel)
-    problem = Problem(as_conditions(conditions), unknowns, Guess(unknowns, initial), sparsity)
+    start = Guess(unknowns, require_like(like, unknowns) if initial is None else initial)
+    problem = Problem(as_conditions(conditions), unknowns, start, sparsity)
+    limit = accuracy or (ACCURACY if problem.is_on_domains else TOLERABLE)
+    require_estimate(estimate, problem)
     with outside_inference_mode():
-        if problem.is_on_domains:
-            require_estimate(estimate)
-            limit, rounds = accuracy or ACCURACY, _Rounds(problem, stopping)
-            (state, found), _, remedy = Refinement(problem, ENGINES, method).to_accuracy(rounds.solve, limit)
-        else:
-            limit, remedy = accuracy or TOLERABLE, FOR_POINTS
-            discretization = choose(ENGINES, method, problem, None)[0].discretize(problem, None)
-            state = discretization.solve(discretization.system, discretization.start, stopping)
-            has_equation = any(block.stage == INSIDE for block in state.system.blocks)
-            found = (
-                state.assess(None) if estimate and has_equation else Assessment(Estimate(0.0, 0, np.zeros(0)))
-            )
+        resolution = first_resolution(problem, method, like, limit)
+        found, remedy = (
+            to_accuracy(resolution, stopping, limit)
+            if estimate
+            else (solved(resolution, stopping, estimate=False), "")
+        )
+        state, assessment = found.state, found.assessment
         if not warn_of_missed_observations(state):
-            warn_of_error(state, found.estimate, limit, remedy=remedy)
-        report = dataclasses.replace(state.report, error=found.estimate.error if estimate else None)
-        return Solution(state.uncertainty(found.draws), problem.guarded(differentiable(state)), report)
+            warn_of_error(state, assessment.estimate, limit, remedy=remedy)
+        report = dataclasses.replace(state.report, error=found.error if estimate else None)
+        solution = Solution(
+            state.uncertainty(assessment.draws), problem.guarded(differentiable(state)), report
+        )
+    solution._resolution = found.resolution
+    return solution
 
 
-class _Rounds:
-    """Solves a steady problem on ever finer points. A nonlinear one starts from its last solution."""
-
-    def __init__(self, problem: Problem, stopping: Stopping) -> None:
-        self._problem, self._stopping = problem, stopping
-        self._last: State | None = None
-
-    def solve(
-        self, engine: Engine, placements: list[Placement]
-    ) -> tuple[tuple[State, Assessment], State, Assessment]:
-        *coarser, state = [self._solved(engine.discretize(self._problem, own)) for own in placements]
-        found = state.assess(coarser[0] if coarser else None)
-        return (state, found), state, found
-
-    def _solved(self, on: Discretization) -> State:
-        last = self._last
-        start = on.start if last is None or last.is_linear else on.carried(last.space, last.latent)
-        self._last = on.solve(on.system, start, self._stopping)
-        return self._last
+def require_like(like: Any, unknowns: Unknowns) -> Solution | None:
+    """The argument `like=`, as a solution with all its fields."""
+    if like is None:
+        return None
+    if not isinstance(like, Solution):
+        raise TypeError(
+            f"like must be a solution, but is {type(like).__name__}. Of evolve's list, pass one state."
+        )
+    if like._space.names != unknowns.names:
+        raise ValueError(f"like has other fields than this problem, {list(like._space.names)}. Leave it out.")
+    return Solution(like._uncertainty, like._latent.detach(), like.report)
 
 
-def require_estimate(estimate: bool) -> None:
-    if not estimate:
+def first_resolution(problem: Problem, method: Any, like: Solution | None, accuracy: float) -> Resolution:
+    """The points to begin on: those of `like` with all that was built on them, or else its spacing, or
+    new."""
+    if like is None:
+        return Resolution.first(problem, ENGINES, method, accuracy)
+    if like._resolution and (reused := like._resolution.serving(problem, method)):
+        return reused.for_data([problem.conditions], accuracy)
+    resolution = Resolution.first(problem, ENGINES, method, accuracy)
+    x = resolution.some_points()
+    if (
+        x.shape[1] != like._space.points.shape[1]
+        or not np.any([covers(like._space, f, x) for f in range(len(like._space.fields))], 0).all()
+    ):
+        raise ValueError("like was solved on another domain, so its points cannot serve. Leave it out.")
+    return resolution.spaced_as(like._space)
+
+
+def require_estimate(estimate: bool, problem: Problem) -> None:
+    if problem.is_on_domains and not estimate:
         raise ValueError(
             "On a domain the estimate places the points. To turn it off, pass points: domain.grid(h)."
         )

@@ -81,6 +81,8 @@ def rows_of(space: CollocationSpace, field: FieldRows, initial: Any, like: Tenso
     if isinstance(initial, Solution):
         if initial._space.points.shape[1] != points.shape[1]:
             raise ValueError("initial is a solution in another dimension than these points.")
+        if (own := initial._own_rows(space.points, field)) is not None:
+            return own
         return field.read(space.points, initial._evaluate)
     if not callable(initial):
         if np.ndim(initial.detach() if isinstance(initial, Tensor) else initial):

@@ -8,7 +8,7 @@ from numpy import ndarray
 from .._geometry import Spacing, graded
 
 _SLOPE = (1 / 4, 1 / 4.5, 1 / 2.5)  # of the spacing, by dimension; a steeper one unsettles the stencils
-_ASKED = 0.8  # of a seed's size, so that the lattice's steps there are about that size
+ASKED = 0.8  # of a seed's size, so that the lattice's steps there are about that size
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,10 @@ class Grading:
 
     @property
     def spacing(self) -> Spacing:
-        return graded(self.seeds, _ASKED * self.sizes, self.slope)
+        return graded(self.seeds, ASKED * self.sizes, self.slope)
 
     def sizes_at(self, x: ndarray) -> ndarray:
-        return (self.spacing(x) / _ASKED).clip(max=self.base)
+        return (self.spacing(x) / ASKED).clip(max=self.base)
 
 
 def uniform(base: float, dim: int) -> Grading:

@@ -1,84 +1,122 @@
-"""Solve, estimate, refine, until the error is below the accuracy or the budget is spent."""
+"""A steady problem: solve, estimate, refine, until the error is below the accuracy or the budget is spent."""
 
+import logging
 import math
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from ..._errors import ConvergenceError
 from ..._memory import TooLargeError
 from ..._progress import progress_bar
+from .._engines.base import Assessment, State
 from .._engines.estimate import Estimate
-from .grading import Grading
+from .._engines.newton import Stopping
+from .._problem.blocks import INSIDE
+from .messages import FOR_POINTS
+from .resolution import Resolution
 
 ACCURACY = 1e-3  # on domains, unless another is asked
-MOST_ROUNDS = 14
-SHRINKING = (2.5, 1.5, 1.35)  # of an even spacing, by dimension, so that the points more than double
-_MOST_FAILURES = 3  # solves that do not converge, each of which is taken for a grid too coarse
+MOST_FAILURES = 3  # solves that do not converge, each of which is taken for points too few
+_MOST_ROUNDS = 14
 _PATIENCE = 4  # rounds in which the error may fail to fall
-_WORTHWHILE = 1.25  # the least growth of the points for which there is another round
 _MARGIN = 1.5  # on the fall of the error that a round aims for
-Payload = TypeVar("Payload")
+_BRISK = 2.0  # the fall of the error in a round, where the solution is smooth
+_AIM_ON_A_LINE = 0.2  # of the accuracy, on even points: there errors may cancel, and points cost nothing
+_log = logging.getLogger("gpytorch_kolesky")
 
 
-class Attempt(NamedTuple, Generic[Payload]):
-    """A solve on one set of points.
+class Round(NamedTuple):
+    """The solves on one resolution.
 
     Attributes:
-        payload: what the caller wants of it.
-        estimate: of its error.
-        size: the number of points.
-        refined: the next grading, for an error so many times smaller and at most so many times the points.
+        resolution: the points.
+        states: one for each of its discretizations; the last is the finest.
+        assessment: of that one's error.
     """
 
-    payload: Payload
-    estimate: Estimate
-    size: int
-    refined: Callable[[float, float], Grading]
+    resolution: Resolution
+    states: list[State]
+    assessment: Assessment
+
+    @property
+    def state(self) -> State:
+        return self.states[-1]
+
+    @property
+    def error(self) -> float:
+        return self.assessment.estimate.error
 
 
-def refine(
-    grading: Grading,
-    attempt: Callable[[Grading], Attempt[Payload]],
-    accuracy: float,
-    budget: int,
-    rounds: int,
-) -> tuple[Attempt[Payload], str]:
-    """The best attempt on up to about `budget` points and, for a warning, why there was no better."""
-    best: Attempt[Payload] | None = None
-    failures, since_best, reason = 0, 0, f"{rounds} rounds of refinement"
+def solved(
+    resolution: Resolution, stopping: Stopping, last: Round | None = None, *, estimate: bool = True
+) -> Round:
+    """One round. A nonlinear problem starts from the finest solution so far, if there is one."""
+    states: list[State] = []
+    for number, on in enumerate(resolution.discretizations):
+        known = states[-1] if states else last.state if last else None
+        if last is not None and last.resolution is resolution:
+            start = last.states[number].latent
+        else:
+            start = (
+                on.start
+                if known is None or known.is_linear or resolution.reused
+                else on.carried(known.space, known.latent)
+            )
+        states.append(on.solve(on.system, start, stopping))
+    if not (estimate and any(block.stage == INSIDE for block in states[-1].system.blocks)):
+        return Round(resolution, states, Assessment(Estimate(0.0, 0, np.zeros(0))))
+    return Round(resolution, states, states[-1].assess(states[0] if len(states) > 1 else None))
+
+
+def to_accuracy(
+    resolution: Resolution, stopping: Stopping, accuracy: float, last: Round | None = None
+) -> tuple[Round, str]:
+    """The best round from this resolution on, and what a warning should advise if it falls short."""
+    if resolution.placer is None:
+        return solved(resolution, stopping, last), FOR_POINTS
+    aim = accuracy * (
+        _AIM_ON_A_LINE if resolution.placer.dim == 1 and not resolution.engine.compares else 1.0
+    )
+    best: Round | None = None
+    errors: list[float] = []
+    failures, reason = 0, f"{_MOST_ROUNDS} rounds of refinement"
     with progress_bar(100, "Refining", "%") as bar:
-        for _ in range(rounds):
+        for _ in range(_MOST_ROUNDS):
             try:
-                last = attempt(grading)
+                last = solved(resolution, stopping, last)
+                if last.error > max([aim, *(each / _BRISK for each in errors[-1:])]) and (
+                    other := resolution.alternative()
+                ):
+                    last = min(last, solved(other, stopping, last), key=lambda each: each.error)
             except (ConvergenceError, TooLargeError) as error:
                 failures += 1
-                if isinstance(error, TooLargeError) or failures >= _MOST_FAILURES:
-                    if best is None:
-                        raise
-                    reason = "the finest points on which the solve succeeded"
-                    break
-                grading = grading.scaled(1 / SHRINKING[grading.seeds.shape[1] - 1])
-                continue
-            error_now = last.estimate.error
-            if error_now <= accuracy or not _is_for_points(last.estimate):
+                if not isinstance(error, TooLargeError) and failures < MOST_FAILURES:
+                    resolution = resolution.shrunk()
+                    continue
+                if best is None:
+                    raise
+                reason = "the finest points on which the solve succeeded"
+                break
+            _log.debug("%d points: an error of %.1e", len(last.state.space.points), last.error)
+            estimate, resolution = last.assessment.estimate, last.resolution
+            if last.error <= aim or 2 * estimate.of_noise**2 > last.error**2:  # more points cure no noise
                 return last, ""
-            since_best = 0 if best is None or error_now < best.estimate.error else since_best + 1
-            best = best if since_best else last
-            if since_best >= _PATIENCE:
-                reason = "a refinement that no longer gains"
+            best, errors = last if best is None or last.error < best.error else best, [*errors, last.error]
+            if stop := why_to_stop(resolution, errors):
+                reason = stop
                 break
-            if _WORTHWHILE * last.size > budget:
-                reason = f"its budget of {budget:,} points"
-                break
-            bar.update(max(100 * math.log(min(error_now, 1.0)) / math.log(min(accuracy, 0.5)) - bar.n, 0))
-            grading = last.refined(_MARGIN * error_now / accuracy, budget / last.size)
+            bar.update(max(100 * math.log(min(last.error, 1.0)) / math.log(min(aim, 0.5)) - bar.n, 0))
+            resolution = resolution.refined(last.assessment.indicators, _MARGIN * last.error / aim)
     assert best is not None
-    return (
-        best,
-        f"The solver stopped at {reason}. Ask for less accuracy, or check the problem near that point.",
-    )
+    return best, resolution.remedy(reason)
 
 
-def _is_for_points(estimate: Estimate) -> bool:
-    """Whether more points would help: noise and long time steps are other causes."""
-    return 2 * estimate.of_noise**2 <= estimate.error**2 and 2 * estimate.of_steps <= estimate.error
+def why_to_stop(resolution: Resolution, errors: Sequence[float]) -> str:
+    """Why refinement should end after rounds with these errors; empty if it should go on."""
+    if len(errors) > 2 and errors[-3] < errors[-2] < errors[-1]:
+        return "a refinement under which the estimate grew twice"
+    if len(errors) - 1 - np.argmin(errors) >= _PATIENCE:
+        return "a refinement that no longer gains"
+    return f"its budget of {resolution.budget:,} points" if resolution.is_at_budget else ""

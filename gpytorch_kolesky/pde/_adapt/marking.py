@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from .grading import Grading
 
-_ORDER = (4, 4, 3)  # by dimension: the power of the spacing at which a smooth region's error falls
+ORDER = (4, 4, 3)  # by dimension: the power of the spacing at which a smooth region's error falls
 _FINEST = (1 / 8, 1 / 4, 1 / 2)  # by dimension: of the spacing, in one round
 _UNCHANGED = 0.85  # of the spacing; the lattice halves its cells, so a smaller change would do nothing
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, (8, 3, 2.5)  # of the number of points in one round; by dimension
@@ -22,12 +22,18 @@ _TRIED = 2.0 ** -np.arange(0, 60, 0.25)  # of the largest indicator
 
 
 def refined(
-    grading: Grading, x: ndarray, indicators: ndarray, corners: ndarray, gain: float, growth: float
+    grading: Grading,
+    x: ndarray,
+    indicators: ndarray,
+    corners: ndarray,
+    gain: float,
+    growth: float,
+    order: float,
 ) -> Grading:
     """The grading that equidistributes the error and divides it by about `gain`, unless the points x, (n,
     d), would then multiply by more than `growth`. The `indicators`, (n,), are their shares of the error."""
     dim, sizes = x.shape[1], grading.sizes_at(x)
-    order, goal = _ORDER[dim - 1], indicators.sum() / min(gain, _GREATEST_GAIN)
+    goal = indicators.sum() / min(gain, _GREATEST_GAIN)
     if not indicators.any():
         return grading.scaled(_UNCHANGED**2)
     for level in indicators.max() * _TRIED:

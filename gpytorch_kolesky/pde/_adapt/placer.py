@@ -1,5 +1,6 @@
 """From conditions on domains and parts to conditions on points."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,10 +14,22 @@ from .grading import Grading, uniform
 
 # By dimension: about how many points the first grid has, and how many spacings cross the usual wall, and any.
 _FIRST_POINTS = (48, 400, 1000)
+_LINE_IN_TIME = 160  # There a step costs hardly more on so many points, and a second run costs as much again.
 _ACROSS_MOST, _ACROSS_ANY = (8, 6, 2.5), (4, 3, 1.2)
 # By dimension: the first grid's halvings at one likely corner, and at all of them together.
 _FIRST_DEPTH, _FIRST_LEVELS = (0, 5, 0), (0, 60, 0)
-_SCAN, _MOST_SCANNED = (256, 10, 1), 50_000  # points along a spacing, by dimension; and in all
+_SCAN, _MOST_SCANNED = (256, 10, 8), 50_000  # points along a spacing, by dimension; and in all
+
+
+def _places_of(conditions: Sequence[Condition]) -> tuple[list[Domain], list[Part], list[Domain | Part]]:
+    """The distinct domains of some conditions, their distinct parts, and both in one list."""
+    images = [condition._image for condition in conditions if isinstance(condition, Periodic)]
+    places = list(dict.fromkeys([*(condition._place for condition in conditions), *images]))
+    domains, parts = (
+        [own for own in places if isinstance(own, Domain)],
+        [own for own in places if isinstance(own, Part)],
+    )
+    return domains, parts, [*domains, *parts]
 
 
 class Placer:
@@ -25,16 +38,13 @@ class Placer:
     def __init__(self, conditions: Sequence[Condition]) -> None:
         self.places = [condition._place for condition in conditions]
         self._holds = [isinstance(condition, Dirichlet) for condition in conditions]
-        self._domains = list(dict.fromkeys(place for place in self.places if isinstance(place, Domain)))
-        images = [condition._image for condition in conditions if isinstance(condition, Periodic)]
-        self._parts = [place for place in [*self.places, *images] if isinstance(place, Part)]
+        self._domains, self._parts, self._listed = _places_of(conditions)
         if not self._domains:
             raise ValueError(
                 "A condition on a part of the boundary needs the equation on a domain, as in "
                 "Interior(domain, residual). With points for the equation, give points for the conditions "
                 "too."
             )
-        self._listed: list[Domain | Part] = [*self._domains, *dict.fromkeys(self._parts)]
         self._generator = NodeGenerator(self._listed)
         self._last: tuple[Grading, Placement] | None = None
         self._shifts = {
@@ -47,13 +57,14 @@ class Placer:
             sum(map(self._generator.volume, self._domains)),
         )
 
-    def first_grading(self) -> Grading:
+    def first_grading(self, is_in_time: bool = False) -> Grading:
         """The spacing of the first round: coarse, but fine enough to see every wall, hole and part."""
         base, (x, widths) = (
             (self.volume / _FIRST_POINTS[self.dim - 1]) ** (1 / self.dim),
             self._generator.widths,
         )
         if self.dim == 1:
+            base = self.volume / _LINE_IN_TIME if is_in_time else base
             base = min(base, min(map(self._generator.volume, self._domains)) / _ACROSS_MOST[0])
         elif len(widths):
             base = min(base, float(np.median(widths)) / _ACROSS_MOST[self.dim - 1])
@@ -119,9 +130,22 @@ class Placer:
             count,
         )
 
-    def scan(self, grading: Grading) -> list[Nodes | None]:
-        """By condition, points far denser than the solver's, for a look at its data."""
-        step = grading.base / _SCAN[self.dim - 1]
-        step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim)
-        found = dict(zip(self._listed, self._generator.place(step), strict=True)) if self.dim < 3 else {}
+    @functools.cached_property
+    def scan(self) -> list[Nodes | None]:
+        """By condition, points far denser than the first round's, for a look at its data."""
+        if self.dim == 3 and not self._parts:
+            return [None] * len(self.places)
+        step = self._first_spacing / _SCAN[self.dim - 1]
+        places = self._parts if self.dim == 3 else self._listed  # inside a solid they would be too many
+        step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim) if self.dim < 3 else 1
+        generator = NodeGenerator(places) if self.dim == 3 else self._generator
+        found = dict(zip(dict.fromkeys(places), generator.place(step), strict=True))
         return [None if place is None else found.get(place) for place in self.places]
+
+    def in_metric(self, x: ndarray) -> ndarray:
+        """Points (n, d) in the coordinates in which they are laid evenly, and in which a grading lives."""
+        return x
+
+    def serves(self, conditions: Sequence[Condition]) -> bool:
+        """Whether other conditions have these same domains and parts, one by one."""
+        return self._generator.serves(_places_of(conditions)[2])

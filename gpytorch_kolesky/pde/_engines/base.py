@@ -4,6 +4,7 @@ An `Engine` turns a problem and its points into a `Discretization`. Solving that
 `Uncertainty` a solution keeps.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -70,11 +71,13 @@ class Assessment(NamedTuple):
         estimate: of the worst field's error.
         indicators: (points,), each one's share of it; None from an engine that does not grade its points.
         draws: (latent rows, k), errors as they might be; None if the engine has a posterior instead.
+        signed: (latent rows, 1), the estimated error itself.
     """
 
     estimate: Estimate
     indicators: ndarray | None = None
     draws: Tensor | None = None
+    signed: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,6 @@ class State(ABC):
         space: what interpolates the latent rows.
         system: F.
         latent: z, (latent rows, 1), without a graph.
-        evaluation: F(z), with its graph.
         is_linear: whether F′ is the same at any z, as far as autograd sees.
         report: how the solve went.
     """
@@ -93,9 +95,13 @@ class State(ABC):
     space: FunctionSpace
     system: System
     latent: Tensor
-    evaluation: Evaluation
     is_linear: bool
     report: Report
+
+    @functools.cached_property
+    def evaluation(self) -> Evaluation:
+        """F(z), with its graph."""
+        return self.system.evaluate(self.latent)
 
     @abstractmethod
     def response(self, rhs: Tensor, *, transposed: bool = False, tolerance: float | None = None) -> Tensor:
@@ -105,10 +111,10 @@ class State(ABC):
         Without a `tolerance`, e is only as exact as an error's size needs.
         """
 
+    @abstractmethod
     def stationarity(self) -> list[Tensor]:
-        """What vanishes, or stays fixed, at a solution, with its graph: the adjoint's gradients pass
-        through."""
-        return [self.evaluation.flat] if self.evaluation.has_parameters else []
+        """What vanishes at a solution, with its graph to the user's tensors; nothing if none wants a
+        gradient."""
 
     @abstractmethod
     def adjoint(self, *, is_kept_long: bool) -> Callable[[Tensor], Sequence[Tensor]]:
@@ -116,10 +122,13 @@ class State(ABC):
         step's is, holds as little memory as it can."""
 
     @abstractmethod
-    def assess(self, coarser: "State | None", least: ndarray | float = 0.0) -> Assessment:
+    def assess(
+        self, coarser: "State | None", least: ndarray | float = 0.0, past: Tensor | None = None
+    ) -> Assessment:
         """The error, relative to each field's standard deviation or to `least` if that is larger.
 
-        `coarser` solves the same problem on coarser points, if the engine `compares` two solves.
+        `coarser` solves the same problem on coarser points, if the engine `compares` two solves. In a
+        run the indicators are of the `past` states, (latent rows, k), so that they follow a moving front.
         """
 
     @abstractmethod
@@ -142,10 +151,16 @@ class Discretization(ABC):
     Attributes:
         system: F, whose space is a `FunctionSpace`.
         start: the problem's own start, (latent rows, 1).
+        placement: the points, if the solver laid them.
     """
 
     system: System
     start: Tensor
+    placement: Placement | None
+
+    @abstractmethod
+    def rebound(self, problem: Problem) -> "Discretization | None":
+        """These points, stencils or plans, for another problem; None unless it has the same form."""
 
     @abstractmethod
     def solve(self, system: System, start: Tensor, stopping: Stopping, earlier: State | None = None) -> State:

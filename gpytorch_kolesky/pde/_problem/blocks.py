@@ -89,13 +89,13 @@ class ResidualBlock:
         known = dict(zip(terms, values.unbind(0), strict=True))
 
         def read(term: Term) -> Tensor:
-            if term not in known:
+            if (found := known.get(term)) is None:
                 raise ValueError(
                     f"The residual of {self.label} now reads {term.operator}, which it did not on its first "
                     "call. It must read the same derivatives every time; choose between them with "
                     "torch.where."
                 )
-            return known[term]
+            return found
 
         return self._call(fields, read)
 
@@ -107,7 +107,7 @@ class ResidualBlock:
 
         def reader(field: int, operator: D) -> Tensor:
             # Copies, so that a residual may work in place.
-            return read(Term(field, operator)).to(x.device).clone()
+            return read(Term(field, operator)).to(x.device, copy=True)
 
         views = [FieldValues(functools.partial(reader, field), x, coefficients) for field in range(fields)]
         return stacked(self.residual(views, x.detach().clone()), len(x), f"The residual of {self.label}")
@@ -129,7 +129,8 @@ def stacked(result: object, count: int, name: str) -> Tensor:
                 f"{name} must return shape ({count},), one value for each point, but returned "
                 f"{tuple(output.shape)}. Use x[:, 0], not x[:, :1]; return several equations as a list."
             )
-    return torch.stack([output.to("cpu", torch.float64) for output in outputs])
+    outputs = [output.to("cpu", torch.float64) for output in outputs]
+    return torch.stack(outputs) if len(outputs) > 1 else outputs[0][None]
 
 
 def describe(point: Any) -> str:

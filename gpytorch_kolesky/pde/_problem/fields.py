@@ -1,5 +1,6 @@
 """What a residual function sees of an unknown field."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from ..._kernels.autodiff import differentiate
 from ..._kernels.measurement import gradient_partials
 from ..._kernels.structure import require_kernel
 
+# A run reads the same few operators thousands of times.
+_partial, _laplacian = functools.lru_cache(256, typed=True)(D), functools.cache(laplacian)
 JUMP_REMEDY = (
     "If k jumps, give each material a field of its own, and join them by a Boundary that equates their "
     "values and their fluxes."
@@ -31,14 +34,14 @@ class FieldValues:
 
     @property
     def value(self) -> Tensor:
-        return self._read(D())
+        return self._read(_partial())
 
     def d(self, *axes: int) -> Tensor:
         """A partial derivative: `u.d(0, 1)` is ∂₀∂₁u."""
-        return self._read(D(*axes))
+        return self._read(_partial(*axes))
 
     def laplacian(self) -> Tensor:
-        return self._read(laplacian(self._x.shape[1]))
+        return self._read(_laplacian(self._x.shape[1]))
 
     def diffusion(self, k: Any) -> Tensor:
         """∇·(k∇u), where k is a number, a smooth torch function of x, or another field."""

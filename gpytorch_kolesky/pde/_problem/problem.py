@@ -34,6 +34,7 @@ class Problem:
         unknowns: the fields.
         start: where the solve begins, and where the equations' coefficients are read.
         sparsity: of the factors, if the user gave it.
+        is_in_time: whether it is a run's.
         wants_graph: whether autograd was on at the user's call, and so must follow the conditions' data.
     """
 
@@ -41,6 +42,7 @@ class Problem:
     unknowns: Unknowns
     start: Start
     sparsity: Any = None
+    is_in_time: bool = False
     wants_graph: bool = field(default_factory=torch.is_grad_enabled)
 
     @property
@@ -54,12 +56,37 @@ class Problem:
             latent, [*(condition._place for condition in self.conditions), *images]
         )
 
+    def on_points(self, placement: Placement | None) -> list[Condition]:
+        """The conditions on the user's own points, and on those of the `placement` if there are domains."""
+        with torch.set_grad_enabled(self.wants_graph):
+            return placement.on_points(self.conditions) if placement else self.conditions
+
+    def in_form_of(self, system: System, placement: Placement | None) -> System | None:
+        """This problem as another's system with other data; None unless it reads the same at the same
+        points."""
+        names, count = self.unknowns.names, len(self.unknowns.kernels)
+        own = [i for i, block in enumerate(system.blocks) if block.copy_of is None]
+        if names != system.space.names or len(own) != len(self.conditions):
+            return None
+        blocks = [condition._block(names, system.orders) for condition in self.on_points(placement)]
+        forms = [
+            (b.label, b.fixes, b.pairs, b.evolves, b.noise is None, b.x.shape)
+            for b in (*blocks, *system.blocks[: len(own)])
+        ]
+        if forms[: len(own)] != forms[len(own) :]:
+            return None
+        for block, old, terms, outputs in zip(
+            blocks, system.blocks, system.terms, system.outputs, strict=False
+        ):
+            read, found = block.trace(count)
+            if not (torch.equal(block.x, old.x) and set(read) <= set(terms) and found == outputs):
+                return None
+        return system.with_blocks(blocks)
+
     def collocated(self, placement: Placement | None) -> System:
         """F(z) on the user's own points, and on those of the `placement` if the problem is on domains."""
+        system = collocate(self.on_points(placement), self.unknowns)
         if placement is None:
-            return collocate(self.conditions, self.unknowns)
-        with torch.set_grad_enabled(self.wants_graph):
-            conditions = placement.on_points(self.conditions)
-        system = collocate(conditions, self.unknowns)
+            return system
         placement.require_covered(system)
         return placement.with_domains(system)

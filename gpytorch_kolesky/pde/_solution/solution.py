@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..._checks import as_points
@@ -17,6 +18,7 @@ from .._engines.base import Uncertainty
 from .._engines.report import Report
 from .._geometry import write_fields
 from .._problem.blocks import describe
+from .._problem.collocation.rows import FieldRows
 from .._problem.fields import field_number
 from .extent import are_materials, covers, domains_of, own_points, owners
 from .plot import plot_field
@@ -35,6 +37,7 @@ class Solution:
     """
 
     Report: TypeAlias = Report
+    _resolution: Any = None  # what the solve built on its points, for `like=`; it is not stored
 
     def __init__(
         self, uncertainty: Uncertainty, latent: Tensor, report: Report, field: str | None = None
@@ -55,7 +58,9 @@ class Solution:
 
     def __getitem__(self, field: str) -> "Solution":
         field_number(self._space.names, field, "the solution")
-        return Solution(self._uncertainty, self._latent, self.report, field)
+        view = Solution(self._uncertainty, self._latent, self.report, field)
+        view._resolution = self._resolution
+        return view
 
     @property
     def points(self) -> Tensor:
@@ -183,6 +188,19 @@ class Solution:
     def _evaluate(self, x: Tensor, operator: D | None = None) -> Tensor:
         """Without the checks of x."""
         return self._by_field(self._values, x, operator)
+
+    def _own_rows(self, points: ndarray, rows: FieldRows) -> Tensor | None:
+        """The field's latent rows, if they are these very rows on these points, and so need no evaluation."""
+        if len(numbers := self._numbers) > 1:
+            return None
+        own, (start, stop) = self._space.fields[numbers[0]], self._space.starts[numbers[0] : numbers[0] + 2]
+        pairs = (
+            (self._space.points, points),
+            (own.point_of_row, rows.point_of_row),
+            (own.weights, rows.weights),
+        )
+        is_same = own.partials == rows.partials and all(np.array_equal(*pair) for pair in pairs)
+        return self._latent[start:stop, 0] if is_same else None
 
     def _values(self, number: int, x: Tensor, operator: D | None) -> Tensor:
         return self._space.evaluator(number, x.cpu(), self._checked(operator))(self._latent)[:, 0, 0].to(x)

@@ -1,5 +1,6 @@
 """The user's rate as a condition: the implicit part of one stage of a time step."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,24 +16,31 @@ from .._problem.fields import FieldValues
 class Rate(Condition):
     """u − h·rate(u, x, t), for each field that has a rate. The system subtracts what is known.
 
-    As a plain condition h is the `span` of the whole run, which shows how far the equation carries
-    information.
+    As a plain condition, at the given `time`, h is the `span` of the whole run, which shows how far the
+    equation carries information.
     """
 
-    def __init__(self, x: Any, rate: Callable[..., Any], span: float) -> None:
+    def __init__(self, x: Any, rate: Callable[..., Any], span: float, time: Tensor) -> None:
         super().__init__(x, None)
-        self._label, self._rate, self._span = "the rate", rate, span
+        self._label, self._rate, self._span, self._time = "the rate", rate, span, time
         self._evolves: tuple[int, ...] = ()
+
+    def at(self, time: Tensor) -> "Rate":
+        other = copy.copy(self)
+        other._time = time
+        return other
 
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         require_arguments(self._rate, [*(names or ["u"]), "x", "t"], "The rate")
-        block = self.stage(0.0, self._span)
+        block = self.stage(self._time, self._span)
         block.trace(max(len(names), 1))  # which finds the fields that have a rate
         return dataclasses.replace(block, evolves=self._evolves)
 
-    def stage(self, time: float, step: float) -> ResidualBlock:
+    def stage(self, time: Tensor, step: float) -> ResidualBlock:
         def residual(fields: Sequence[FieldValues], x: Tensor) -> list[Tensor]:
-            result = self._rate(*fields, x, torch.tensor(time, dtype=torch.float64, device=x.device))
+            result = self._rate(
+                *fields, x, time if type(time) is not Tensor else time.to(x.device, copy=True)
+            )
             rates = list(result) if isinstance(result, list | tuple) else [result]
             if len(rates) != len(fields):
                 raise ValueError(
@@ -40,6 +48,9 @@ class Rate(Condition):
                 )
             self._evolves = tuple(number for number, rate in enumerate(rates) if rate is not None)
             checked = stacked([rates[number] for number in self._evolves], len(x), "The rate").to(x.device)
-            return [fields[f].value - step * rate for f, rate in zip(self._evolves, checked, strict=True)]
+            return [
+                torch.sub(fields[f].value, rate, alpha=step)
+                for f, rate in zip(self._evolves, checked.unbind(), strict=True)
+            ]
 
         return ResidualBlock(self._label, self._x, residual, INSIDE, evolves=self._evolves)

@@ -64,6 +64,7 @@ class Step(NamedTuple):
     That filters the error, which would otherwise overstate whatever is stiff.
     """
 
+    start: Moment
     state: Moment
     tableau: Tableau
     stages: list[State]
@@ -74,38 +75,57 @@ def combined(start: Tensor, step: float, weights: Sequence[float], rates: Sequen
     return sum((step * weight * rate for weight, rate in zip(weights, rates, strict=True) if weight), start)
 
 
+def as_time(time: float) -> Tensor:
+    return torch.tensor(time, dtype=torch.float64)
+
+
 class Stepper:
-    """Steps the system whose first block is the rate's. `conditions` gives the others at a time, or is None
-    if they do not change."""
+    """Steps a discretization whose first block is the rate's.
+
+    `conditions` gives the rate and then the others at a time. Unless those `vary`, it is called only once.
+    """
 
     def __init__(
         self,
         discretization: Discretization,
-        rate: Rate,
-        conditions: Callable[[float], list[Condition]] | None,
+        conditions: Callable[[Tensor], list[Condition]],
         stopping: Stopping,
+        *,
+        vary: bool,
     ) -> None:
-        self._discretization, system = discretization, discretization.system
-        self.system, self._rate, self._conditions, self._stopping = system, rate, conditions, stopping
-        self._first_blocks = [block for block in system.blocks[1:] if block.copy_of is None]
+        self.discretization, self.system, self._stopping = discretization, discretization.system, stopping
+        self._conditions, self._vary = conditions, vary
+        self._first_blocks = [block for block in self.system.blocks[1:] if block.copy_of is None]
+        rate = self._placed(as_time(0.0))[0]
+        assert isinstance(rate, Rate)
+        rate._block(self.system.space.names, self.system.orders)  # which finds the fields that have a rate
+        self.rate = rate
 
-    def start(self, latent: Tensor) -> Moment:
-        return Moment(0.0, latent, torch.zeros_like(latent), 0.0, None)
+    def _placed(self, time: Tensor) -> list[Condition]:
+        placement = self.discretization.placement
+        return placement.on_points(self._conditions(time)) if placement else self._conditions(time)
+
+    def start(self, time: float, latent: Tensor) -> Moment:
+        """A state with no earlier rate: the initial one, or one after a jump in the data or on new points."""
+        return Moment(time, latent, torch.zeros_like(latent), 0.0, None)
 
     def advance(self, state: Moment, stop: float) -> Step:
         step = stop - state.time
         tableau = TR_BDF2 if step <= _LARGEST_GROWTH * state.step else SDIRK
         rates, stages, latent, earlier = [state.rate], [], state.latent, state.earlier
         for share, weights in zip(tableau.times, tableau.known, strict=True):
-            time, known = state.time + share * step, combined(state.latent, step, weights, rates)
-            blocks = [self._rate.stage(time, GAMMA * step), *self._other_blocks(time)]
+            time, known = (
+                as_time(stop if share == 1 else state.time + share * step),
+                combined(state.latent, step, weights, rates),
+            )
+            blocks = [self.rate.stage(time, GAMMA * step), *self.other_blocks(time)]
             guesses = [latent.detach()]
             if tableau is TR_BDF2:  # with the rate extrapolated to this stage
                 ahead = rates[0] + (rates[-1] - rates[0]) / tableau.times[0]
                 guesses.insert(0, (known + GAMMA * step * ahead).detach())
             # The last stage's system has the fields' scales, and has cached its layout.
             system = earlier.system if earlier else self.system
-            result = self._solved(system.with_blocks(blocks, known), guesses, earlier)
+            result = self._solved(system.with_blocks(blocks, known, step), guesses, earlier)
             earlier, latent = result, differentiable(result, is_kept_long=True)
             rates.append((latent - known) / (GAMMA * step))
             stages.append(result)
@@ -116,37 +136,39 @@ class Stepper:
             else:  # a perturbation of the first stage comes out multiplied by (1 − γ)·dt·J
                 linear = _LINEAR_ERROR * step * (rates[2] - rates[1]) / (1 - GAMMA) ** 2
                 perturbations = linear, _QUADRATURE_ERROR * self._curvature_in_time(state, step)
-        return Step(Moment(stop, latent, rates[-1], step, earlier), tableau, stages, perturbations)
+        return Step(state, Moment(stop, latent, rates[-1], step, earlier), tableau, stages, perturbations)
 
     def _curvature_in_time(self, state: Moment, step: float) -> Tensor:
         """dt³/2 times the rate's second derivative by t, with the state held fixed."""
         (residuals, rows), curvature = self.system.evolving, torch.zeros_like(state.latent)
         for share, weight in (0.0, 2.0), (0.5, -4.0), (1.0, 2.0):
-            stage = self._rate.stage(state.time + share * step, step)
-            system = self.system.with_blocks([stage, *self._first_blocks], state.latent)
-            curvature[rows, 0] -= weight * system.evaluate(state.latent).flat[residuals]
+            stage = self.rate.stage(as_time(state.time + share * step), step)
+            system = self.system.with_blocks([stage, *self._first_blocks], state.latent, step)
+            curvature[rows, 0] -= weight * torch.from_numpy(
+                system.residuals(state.latent[:, 0].detach().numpy())[0][residuals]
+            )
         return curvature.nan_to_num(0.0, 0.0, 0.0)
 
     def _solved(self, system: System, guesses: list[Tensor], earlier: State | None) -> State:
         for guess in guesses[:-1]:
             try:
-                return self._discretization.solve(system, guess, self._stopping, earlier)
+                return self.discretization.solve(system, guess, self._stopping, earlier)
             except LinearSolverError:
                 raise
             except ConvergenceError:  # in a stiff transient, an extrapolation may leave the equation's domain
                 continue
-        return self._discretization.solve(system, guesses[-1], self._stopping, earlier)
+        return self.discretization.solve(system, guesses[-1], self._stopping, earlier)
 
-    def _other_blocks(self, time: float) -> list[ResidualBlock]:
+    def other_blocks(self, time: Tensor) -> list[ResidualBlock]:
         first, system = self._first_blocks, self.system
-        if self._conditions is None:
+        if not self._vary:
             return first
-        blocks = [condition._block(system.space.names, system.orders) for condition in self._conditions(time)]
+        blocks = [condition._block(system.space.names, system.orders) for condition in self._placed(time)[1:]]
         if len(blocks) != len(first) or not all(
             a.label == b.label and torch.equal(a.x, b.x) for a, b in zip(blocks, first, strict=True)
         ):
             raise ValueError(
-                f"The conditions at t = {time:g} differ in kind or in points from those at t = 0. Only their "
-                "values may change; to move a boundary, call evolve again with initial= the last state."
+                f"The conditions at t = {float(time):g} differ in kind or in points from those at t = 0. "
+                "Only their values may change; to move a boundary, call evolve again from the last state."
             )
         return blocks

@@ -1,5 +1,6 @@
 """The paper's method behind the engines' interface."""
 
+import copy
 import functools
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from ..._problem.collocation.coefficients import require_continuous_coefficients
 from ..._problem.collocation.copies import equation_at_fluxes
 from ..._problem.collocation.metric import natural_metric
 from ..._problem.collocation.space import CollocationSpace, FunctionSpace
-from ..._problem.collocation.system import System
+from ..._problem.collocation.system import Evaluation, System
 from ..._problem.placement import Placement
 from ..._problem.problem import Problem
 from ..base import Assessment, Defects, Discretization, Engine, State, Uncertainty
@@ -26,6 +27,7 @@ from .error.correction import correction, estimate_error, local_errors
 from .error.defects import DefectMeter
 from .gauss_newton import GaussNewton, LeastNorm, UnsuitedPrior, recent_weights
 from .interpolation import kriging_of_values, resampler
+from .kernels import agree, checked
 from .linear.adjoint import Adjoint
 from .linear.linear_system import LinearSystem, linearize
 from .linear.measurements import PCG_REMEDY, Measurements
@@ -79,7 +81,7 @@ class _Discretization(Discretization):
         if copies := equation_at_fluxes(system, evaluation, metric, resampler):
             system = extended(system, unknowns, copies)
             self.start = problem.start.latent(system, engine)
-        self._problem, self._rows = problem, system.space
+        self._problem, self._engine, self.placement = problem, engine, placement
         self._priors = functools.partial(
             default_priors,
             system,
@@ -94,7 +96,7 @@ class _Discretization(Discretization):
         blurs = any(
             kernel is None and self._space.is_blurring(f) for f, kernel in enumerate(unknowns.kernels)
         )
-        self._retreats = iter(range(2 - blurs, 1 + _RETREATS * (None in unknowns.kernels)))
+        self._retreats = range(2 - blurs, 1 + _RETREATS * (None in unknowns.kernels))
 
     def solve(self, system: System, start: Tensor, stopping: Stopping, earlier: State | None = None) -> State:
         last = (
@@ -109,12 +111,35 @@ class _Discretization(Discretization):
                     stopping.max_steps
                 )
             except UnsuitedPrior:
-                if (retreat := next(self._retreats, None)) is None:
+                if not self._retreats:
                     raise
+                retreat, self._retreats = self._retreats[0], self._retreats[1:]
                 self._space, self.meter, self.recent, last = self._priors(retreat), None, None, None
                 continue
-            common = found.space, system.with_space(found.space), found.latent, found.evaluation
+            common = found.space, system.with_space(found.space), found.latent
             return GaussianState(*common, found.linear.is_linear, found.report, found, self, self._space)
+
+    @torch.no_grad()
+    def rebound(self, problem: Problem) -> Discretization | None:
+        """The default priors stay as they are, with their factors. The user's must be the same."""
+        if (
+            system := problem.in_form_of(self.system, self.placement)
+        ) is None or problem.sparsity != self._problem.sparsity:
+            return None
+        for new, old, prior in zip(
+            problem.unknowns.kernels, self._problem.unknowns.kernels, self._space.priors, strict=True
+        ):
+            if type(new) is not type(old) or (
+                isinstance(new, Kernel)
+                and not agree(checked(new, system.space.points), prior.kernel, system.space.points)
+            ):
+                return None
+        other = copy.copy(self)
+        other._problem, other.system, other.meter, other.recent = problem, system, None, None
+        other.start = problem.start.latent(system, self._engine)
+        system.require_sound(evaluation := system.evaluate(other.start), system.slopes(evaluation)[0])
+        require_continuous_coefficients(system, self._space.metric)
+        return other
 
     def _fitted(self, system: System, start: Tensor) -> Tensor:
         """The start of a nonlinear inverse problem, moved to its data. Any other stays as it is."""
@@ -145,6 +170,10 @@ class GaussianState(State):
     least_norm: LeastNorm
     discretization: _Discretization
     priors: GaussianSpace
+
+    @functools.cached_property
+    def evaluation(self) -> Evaluation:
+        return self.least_norm.evaluation
 
     @functools.cached_property
     def _linearized(self) -> LinearSystem:
@@ -182,8 +211,10 @@ class GaussianState(State):
     def adjoint(self, *, is_kept_long: bool) -> Adjoint:
         return Adjoint(self.system, self.evaluation, self.least_norm.weights, self._linearized, is_kept_long)
 
-    def assess(self, coarser: State | None, least: ndarray | float = 0.0) -> Assessment:
-        return Assessment(estimate_error(self.system, self.least_norm))
+    def assess(
+        self, coarser: State | None, least: ndarray | float = 0.0, past: Tensor | None = None
+    ) -> Assessment:
+        return estimate_error(self.system, self.least_norm)
 
     def uncertainty(self, draws: Tensor | None = None) -> Uncertainty:
         return Posterior.of(self.least_norm.linear.measurements, self.latent)

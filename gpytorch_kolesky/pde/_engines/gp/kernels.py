@@ -104,3 +104,9 @@ def frozen(kernel: Kernel) -> Kernel:
     """A float64 copy on the CPU that carries no gradient and ignores what later happens to the original."""
     with torch.no_grad():
         return in_float64(kernel, copy=True).cpu()
+
+
+def agree(a: Kernel, b: Kernel, points: ndarray) -> bool:
+    """Whether two frozen kernels give the same covariances, on a few dozen of the points."""
+    x = torch.from_numpy(points[:: len(points) // 32 + 1])
+    return torch.equal(a(x).to_dense(), b(x).to_dense())

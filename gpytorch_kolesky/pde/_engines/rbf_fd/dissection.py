@@ -3,17 +3,18 @@
 Wide stencils make large fronts, on which SciPy's SuperLU is many times slower.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 import torch
 from numpy import ndarray
-from torch import Tensor
+from scipy.linalg.lapack import dgetrs
+from scipy.sparse.linalg import splu
 
+from ...._compiled.jit import compiled
+from ...._errors import ConvergenceError
 from ...._memory import require_memory
-from ...._sparsity.plan import inverse_permutation
 
 _LEAF = 192  # unknowns; below this, Python's overhead exceeds the dense work
 _CUTS = (0.35, 0.5, 0.65)  # of the points along an axis: the one with the smallest separator is taken
@@ -29,46 +30,86 @@ class _Front(NamedTuple):
     children: list[int]
 
 
-class SparseLU:
-    """The LU factors of a matrix whose i-th row and column both belong to the point `points[point_of[i]]`.
+class Dissection:
+    """Factors matrices whose i-th row and column both belong to the point `points[point_of[i]]`.
 
-    Rows are exchanged only within a front. Each front's block is the problem on a part of the domain with
-    values given around it, so it is regular if the problem is elliptic. Rows and columns beyond `point_of`
-    may be dense, and come last. `units` are rough sizes of the unknowns.
+    It keeps its order of elimination for as long as the matrices' patterns stay within the one it knows.
     """
 
-    def __init__(self, matrix: sparse.csr_array, points: ndarray, point_of: ndarray, units: ndarray) -> None:
-        self._rows, self._columns = _balancing(matrix, units)
-        matrix = sparse.diags_array(self._rows) @ matrix @ sparse.diags_array(self._columns)
-        self._order, self._fronts = _dissected(matrix, points, point_of)
-        sizes = np.array([(front.stop - front.start, len(front.later)) for front in self._fronts], float).T
+    def __init__(self, points: ndarray, point_of: ndarray) -> None:
+        self._points, self._point_of = points, point_of
+        self._pattern: sparse.csr_array | None = None
+
+    def factored(self, matrix: sparse.csr_array, units: ndarray) -> "SparseLU":
+        """Rows and columns beyond `point_of` may be dense, and come last. `units` are the unknowns' sizes."""
+        if self._points.shape[1] == 1:  # The matrix is banded, which suits SuperLU.
+            return SparseLU(matrix, units, None)
+        pattern, known = matrix.astype(bool), self._pattern
+        if known is None or known.shape != pattern.shape or (pattern > known).nnz:
+            self._pattern = pattern if known is None or known.shape != pattern.shape else pattern + known
+            self._tree = _dissected(self._pattern.astype(float), self._points, self._point_of)
+        return SparseLU(matrix, units, self._tree)
+
+
+class SparseLU:
+    """The LU factors of a matrix M: multifrontal, along a `tree` from `_dissected`, or else SuperLU's.
+
+    Rows are exchanged only within a front. Each front's block is the problem on a part of the domain with
+    values given around it, so it is regular if the problem is elliptic.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, units: ndarray, tree: tuple[ndarray, list[_Front]] | None
+    ) -> None:
+        matrix, self._rows, self._columns = _balanced(matrix, units)
+        self._superlu = None
+        if tree is None:
+            try:
+                self._superlu = splu(matrix.T)
+            except RuntimeError:
+                raise ConvergenceError(
+                    "The linearized equations are singular. Check the conditions, or pass initial=."
+                ) from None
+            return
+        self._order, fronts = tree
+        sizes = np.array([(front.stop - front.start, len(front.later)) for front in fronts], float).T
         entries = sizes[0] @ (sizes[0] + 2 * sizes[1]) + 3 * sizes.sum(0).max() ** 2
         require_memory(8 * entries, f"Factoring {len(units):,} equations", "Ask for less accuracy.")
-        self._factors = list(_factored(matrix[self._order][:, self._order], self._fronts))
+        self._steps = list(zip(fronts, _factored(matrix[self._order][:, self._order], fronts), strict=True))
 
     def solve(self, rhs: ndarray, *, transposed: bool = False) -> ndarray:
         """x with Mx = rhs, or Mᵀx = rhs, for a vector or for columns."""
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
-        x = torch.from_numpy((before * rhs.T).T[self._order].reshape(len(rhs), -1))
-        steps = list(zip(self._fronts, self._factors, strict=True))
-        for (start, stop, later, _), (lu, pivots, left, right) in steps:
+        x = (before * rhs.T).T
+        if self._superlu is not None:
+            return (after * self._superlu.solve(x, "N" if transposed else "T").T).T
+        x = x[self._order]
+        for (start, stop, later, _), (lu, pivots, left, right) in self._steps:
             if not transposed:
-                x[start:stop] = torch.linalg.lu_solve(lu, pivots, x[start:stop])
+                x[start:stop] = dgetrs(lu, pivots, x[start:stop])[0]
             x[later] -= (right.T if transposed else left) @ x[start:stop]
-        for (start, stop, later, _), (lu, pivots, left, right) in reversed(steps):
+        for (start, stop, later, _), (lu, pivots, left, right) in reversed(self._steps):
             x[start:stop] -= (left.T if transposed else right) @ x[later]
             if transposed:
-                x[start:stop] = torch.linalg.lu_solve(lu, pivots, x[start:stop], adjoint=True)
-        return (after * x.numpy()[inverse_permutation(self._order)].reshape(rhs.shape).T).T
+                x[start:stop] = dgetrs(lu, pivots, x[start:stop], trans=1)[0]
+        x[self._order] = x.copy()
+        return (after * x.T).T
 
 
-def _balancing(matrix: sparse.csr_array, units: ndarray) -> tuple[ndarray, ndarray]:
-    """Factors for the rows and the columns that give each about unit length, so that pivots have no units."""
-    squares, columns = matrix.power(2), units**2
+def _balanced(matrix: sparse.csr_array, units: ndarray) -> tuple[sparse.csr_array, ndarray, ndarray]:
+    """RMC, and the diagonals of R and C, which give each row and column about unit length. So pivots have no
+    units."""
+    rows_of, squares, columns = (
+        np.repeat(np.arange(len(units)), np.diff(matrix.indptr)),
+        matrix.data**2,
+        units**2,
+    )
     for _ in range(_BALANCINGS):
-        rows = 1 / (squares @ columns).clip(1e-290)
-        columns = 1 / (squares.T @ rows).clip(1e-290)
-    return np.sqrt(rows), np.sqrt(columns)
+        rows = 1 / np.bincount(rows_of, squares * columns[matrix.indices], len(units)).clip(1e-290)
+        columns = 1 / np.bincount(matrix.indices, squares * rows[rows_of], len(units)).clip(1e-290)
+    rows, columns = np.sqrt(rows), np.sqrt(columns)
+    entries = matrix.data * rows[rows_of] * columns[matrix.indices]
+    return sparse.csr_array((entries, matrix.indices.copy(), matrix.indptr), matrix.shape), rows, columns
 
 
 def _dissected(matrix: sparse.csr_array, points: ndarray, point_of: ndarray) -> tuple[ndarray, list[_Front]]:
@@ -117,10 +158,14 @@ def _cut(own: ndarray, x: ndarray, graph: sparse.csr_array) -> tuple[ndarray, nd
     return own[touches[:, best]], own[is_low[:, best] & ~touches[:, best]], own[~is_low[:, best]]
 
 
-def _factored(matrix: sparse.csr_array, fronts: list[_Front]) -> list[tuple[Tensor, Tensor, Tensor, Tensor]]:
+def _factored(matrix: sparse.csr_array, fronts: list[_Front]) -> list[tuple[ndarray, ...]]:
     """For each front [[A, B], [C, D]]: the LU factors of A, C and A⁻¹B. D − CA⁻¹B passes to its parent."""
     by_row, by_column = matrix, matrix.tocsc()
-    place, updates, factors = np.zeros(matrix.shape[0], np.int64), dict[int, ndarray](), []
+    place, updates, factors = (
+        np.zeros(matrix.shape[0], np.int64),
+        dict[int, ndarray](),
+        list[tuple[ndarray, ...]](),
+    )
     for number, (start, stop, later, children) in enumerate(fronts):
         width, size = stop - start, stop - start + len(later)
         place[start:stop], place[later] = np.arange(width), np.arange(width, size)
@@ -133,17 +178,18 @@ def _factored(matrix: sparse.csr_array, fronts: list[_Front]) -> list[tuple[Tens
             )
             view[line[other >= least], place[other[other >= least]]] = lines.data[span][other >= least]
         for child in children:
-            _add_at(front, place[fronts[child].later], updates.pop(child))
+            _add_at(front, place[fronts[child].later], np.ascontiguousarray(updates.pop(child)))
         whole = torch.from_numpy(front)
         lu, pivots, _ = torch.linalg.lu_factor_ex(whole[:width, :width])
         left, right = whole[width:, :width].clone(), torch.linalg.lu_solve(lu, pivots, whole[:width, width:])
         updates[number] = torch.addmm(whole[width:, width:], left, right, alpha=-1).numpy()
-        factors.append((lu, pivots, left, right))
+        factors.append((lu.numpy(), pivots.numpy() - 1, left.numpy(), right.numpy()))
     return factors
 
 
+@compiled
 def _add_at(front: ndarray, places: ndarray, update: ndarray) -> None:
-    """front[places, places] += update, by runs of consecutive columns."""
-    edges = np.flatnonzero(np.diff(places, prepend=-2, append=-2) != 1)
-    for first, last in itertools.pairwise(edges):
-        front[places, places[first] : places[first] + last - first] += update[:, first:last]
+    """front[places, places] += update."""
+    for i in range(len(places)):
+        for j in range(len(places)):
+            front[places[i], places[j]] += update[i, j]

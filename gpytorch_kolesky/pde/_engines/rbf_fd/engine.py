@@ -1,10 +1,13 @@
 """RBF-FD behind the engines' interface."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -21,6 +24,7 @@ from ..._problem.collocation.space import CollocationSpace, FunctionSpace
 from ..._problem.collocation.system import Evaluation, System
 from ..._problem.placement import Placement
 from ..._problem.problem import Problem
+from ..._products import times
 from ..base import Assessment, Discretization, Engine, State, Uncertainty
 from ..newton import Stopping
 from .errors import compared
@@ -28,7 +32,7 @@ from .linear import Linearized
 from .newton import Root, SimplifiedNewton
 from .scheme import Scheme
 from .space import ErrorDraws, StencilSpace
-from .square import SPLINES, squared
+from .square import SPLINES, is_squared_by, squared
 from .stencils.stencils import Stencils
 
 
@@ -75,7 +79,7 @@ class RbfFdEngine(Engine):
         edges = np.array(sorted(placement.holes) if self.has_finite_volumes else []).reshape(-1, dim)
         if isinstance(scheme := squared(system, start, places, edges), str):
             return scheme
-        return _Discretization(system.with_space(scheme.space), start, scheme, placement)
+        return _Discretization(system.with_space(scheme.space), start, scheme, placement, self)
 
     def interpolant(self, space: CollocationSpace) -> StencilSpace:
         fields = tuple(rows_of_values(space.points_of(f), own.domain) for f, own in enumerate(space.fields))
@@ -120,18 +124,39 @@ class _Discretization(Discretization):
     start: Tensor
     scheme: Scheme
     placement: Placement
+    engine: Engine
+
+    @torch.no_grad()
+    def rebound(self, problem: Problem) -> Discretization | None:
+        if (
+            set(problem.unknowns.kernels) != {None}
+            or (system := problem.in_form_of(self.system, self.placement)) is None
+        ):
+            return None
+        evaluation = system.evaluate(start := problem.start.latent(system, self.engine))
+        system.require_sound(evaluation, system.slopes(evaluation)[0])
+        require_continuous_coefficients(system, system.space.metric)
+        has_same_form = is_squared_by(self.scheme, system, start, self.placement.places)
+        return replace(self, system=system, start=start) if has_same_form else None
 
     def solve(self, system: System, start: Tensor, stopping: Stopping, earlier: State | None = None) -> State:
-        factors = earlier.root.linear if isinstance(earlier, StencilState) else None
-        unknowns = self.scheme.reading @ start[:, 0].numpy()
+        factors, unknowns = None, self.scheme.reading @ start[:, 0].numpy()
+        if isinstance(earlier, StencilState) and math.isclose(earlier.system.step, system.step, rel_tol=1e-6):
+            # A degenerate front's viscosity must follow it, and so serves just one step's two stages.
+            factors = (
+                earlier.root.linear
+                if earlier.root.is_fresh or not earlier.root.linear.is_degenerate
+                else None
+            )
         root = SimplifiedNewton(system, self.scheme, unknowns, stopping.tolerance, factors).run(
             stopping.max_steps
         )
-        common = self.scheme.space, system, root.latent, root.evaluation, root.is_linear, root.report
-        return StencilState(*common, root, self.placement)
+        return StencilState(
+            self.scheme.space, system, root.latent, root.is_linear, root.report, root, self.placement
+        )
 
     def carried(self, space: FunctionSpace, latent: Tensor) -> Tensor:
-        return torch.from_numpy(self.scheme.expansion @ self.scheme.unknowns_of(space, latent))
+        return times(self.scheme.expansion, self.scheme.unknowns_of(space, latent))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +165,13 @@ class StencilState(State):
 
     root: Root
     placement: Placement
+
+    @functools.cached_property
+    def _jacobian(self) -> sparse.csr_array:
+        return self.system.jacobian_at(self.evaluation)
+
+    def stationarity(self) -> list[Tensor]:
+        return [self.evaluation.flat] if self.root.has_parameters else []
 
     def _linearized(self) -> Linearized:
         """Factored at the solution. Newton's own factors are of an earlier iterate, or an earlier time."""
@@ -152,16 +184,20 @@ class StencilState(State):
 
     def response(self, rhs: Tensor, *, transposed: bool = False, tolerance: float | None = None) -> Tensor:
         if tolerance is None:
-            return self.root.linear.corrected_response(self.system.jacobian_at(self.evaluation), rhs)
+            if self.root.is_exact:
+                return self.root.linear.response(rhs)
+            return self.root.linear.corrected_response(self._jacobian, rhs)
         return self._linearized().response(rhs, transposed=transposed)
 
     def adjoint(self, *, is_kept_long: bool) -> Callable[[Tensor], Sequence[Tensor]]:
         return lambda grad: [-self.response(grad, transposed=True, tolerance=0.0)[:, 0]]
 
-    def assess(self, coarser: State | None, least: ndarray | float = 0.0) -> Assessment:
+    def assess(
+        self, coarser: State | None, least: ndarray | float = 0.0, past: Tensor | None = None
+    ) -> Assessment:
         assert isinstance(coarser, StencilState)
         corners, radius = self.placement.corners, self.placement.first_spacing / 2
-        return compared(self.system, self.root, coarser.root, corners, radius, least)
+        return compared(self, self.root, coarser.root, corners, radius, least, past)
 
     def uncertainty(self, draws: Tensor | None = None) -> Uncertainty:
         return ErrorDraws(

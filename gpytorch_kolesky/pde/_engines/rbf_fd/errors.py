@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 from scipy.spatial import KDTree
+from torch import Tensor
 
-from ..._problem.collocation.system import System
-from ..base import Assessment
+from ..base import Assessment, State
 from ..estimate import Estimate, relative, spreads_of
 from .newton import Root
 
@@ -27,13 +27,20 @@ _DRAWS = 8
 
 @torch.no_grad()
 def compared(
-    system: System, fine: Root, coarse: Root, corners: ndarray, radius: float, least: ndarray | float
+    state: State,
+    fine: Root,
+    coarse: Root,
+    corners: ndarray,
+    radius: float,
+    least: ndarray | float,
+    past: Tensor | None,
 ) -> Assessment:
     """The error of the `fine` solve of a system, from a `coarse` one and from its own roughness.
 
     A multiplier may be unbounded at a corner, so it is not measured within `radius` of the `corners`. No
     field's error is measured against less than `least`.
     """
+    system = state.system
     linear, scheme, space = fine.linear, fine.linear.scheme, system.space
     size, count = len(scheme.points), len(space.fields)
     unknowns, x = scheme.reading @ fine.latent[:, 0].numpy(), space.points[scheme.points]
@@ -49,16 +56,22 @@ def compared(
         free = linear.free * np.sqrt(volumes)[:, None]
         return vectors - linear.free @ np.linalg.lstsq(free, vectors * np.sqrt(volumes)[:, None])[0]
 
-    difference = unknowns[:, None] - scheme.unknowns_of(coarse.linear.scheme.space, coarse.latent)
+    difference = (
+        unknowns[:, None]
+        - scheme.unknowns_of(coarse.linear.scheme.space, coarse.latent, is_reused=True).numpy()
+    )
     if not len(scheme.pins):
         difference = without_free(difference)
 
-    defects = np.pad(_defects(fine, unknowns, corners), (0, linear.free.shape[1]))
+    defects = np.pad(
+        _defects(fine, unknowns[:, None] if past is None else scheme.reading @ past.numpy(), corners),
+        (0, linear.free.shape[1]),
+    )
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(defects), _DRAWS))
     draws = linear.lu.solve(defects[:, None] * signs)[:size]
     of_draws = root_mean_squares(draws)
     errors = _SAFETY[x.shape[1] - 1] * root_mean_squares(difference)
-    spreads = spreads_of(system, fine.latent, fine.evaluation, errors, least)
+    spreads = spreads_of(system, fine.latent, state.evaluation, errors, least)
 
     # The transposed solve gives each equation's effect on the error's norm, on average over the signs.
     weights = np.sqrt(volumes) * relative(np.ones(count), spreads).clip(max=1e100)[scheme.fields]
@@ -71,7 +84,9 @@ def compared(
     error = float(max(relative(errors, spreads)[worst], indicators.sum()))
     estimate = Estimate(error, worst, space.points[indicators.argmax()], imbalance=imbalance)
     draws = draws * (errors / of_draws.clip(np.finfo(float).tiny))[scheme.fields, None]
-    return Assessment(estimate, indicators, torch.from_numpy(scheme.expansion @ draws))
+    return Assessment(
+        estimate, indicators, *(torch.from_numpy(scheme.expansion @ own) for own in (draws, difference))
+    )
 
 
 def _defects(solved: Root, unknowns: ndarray, corners: ndarray) -> ndarray:
@@ -83,7 +98,7 @@ def _defects(solved: Root, unknowns: ndarray, corners: ndarray) -> ndarray:
     holes = corners[KDTree(x).query(corners)[0] > 0]
     is_near = KDTree(holes).query(x)[0] < _AROUND_A_HOLE * scheme.gaps
     factors = np.where(is_near & (not len(scheme.edges)), _AT_A_HOLE[x.shape[1] - 1], 1.0)
-    return _OF_ROUGHNESS * factors * (terms @ np.abs(scheme.roughness @ unknowns))
+    return _OF_ROUGHNESS * factors * (terms @ np.abs(scheme.roughness @ unknowns).mean(1))
 
 
 def _imbalance(solved: Root) -> float:
@@ -94,9 +109,6 @@ def _imbalance(solved: Root) -> float:
     units = np.eye(size + len(solved.sources), len(solved.sources), -size)
     weights = np.abs(linear.lu.solve(units, transposed=True)[:size])
     terms = abs(linear.rows) @ solved.latent[:, 0].abs().numpy()
-    data = np.abs(
-        linear.rows @ solved.latent[:, 0].numpy()
-        - linear.scheme.joins @ solved.evaluation.flat.detach().numpy()
-    )
+    data = np.abs(linear.rows @ solved.latent[:, 0].numpy() - linear.scheme.joins @ solved.residuals)
     shares = solved.sources / ((terms + data) @ weights).clip(np.finfo(float).tiny)
     return float(shares[np.abs(shares).argmax()])

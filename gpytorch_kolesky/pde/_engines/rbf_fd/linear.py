@@ -1,5 +1,7 @@
 """The scheme's equations, linearized at one iterate and factored."""
 
+import functools
+
 import numpy as np
 import scipy.sparse as sparse
 import torch
@@ -7,13 +9,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...._errors import ConvergenceError, warn
-from ..._problem.collocation.influence import influence_of
-from ..._problem.collocation.system import Evaluation, System
+from ..._problem.collocation.influence import Influence, influence_of
+from ..._problem.collocation.system import System
 from ..._problem.collocation.trend import split_trends
 from ..._products import times
-from .dissection import SparseLU
-from .hyperviscosity import hyperviscosity
 from .scheme import Scheme
+from .viscosity import viscosities
 
 _ROUNDING = 1e-14  # of the size of an equation's terms
 _PINNED = 1e-8  # a singular value of the pins' rows on the free trends, each of size 1
@@ -21,7 +22,7 @@ _SETTLED, _MOST_CORRECTIONS = 1e-2, 8  # of a response: its last relative change
 
 
 class Linearized:
-    """The matrix M = joins·F′·E + hyperviscosity, bordered if the equations leave some trends free.
+    """The matrix M = joins·F′·E + viscosity, bordered if the equations leave some trends free.
 
     Then they have a solution only if their data balance. So each free trend adds an unknown, a source of its
     own shape, and an equation: a pin, or else that the solution has no part along it. These come last.
@@ -31,51 +32,81 @@ class Linearized:
         free: (unknowns, free trends).
     """
 
-    def __init__(self, scheme: Scheme, system: System, jacobian: sparse.csr_array) -> None:
-        self.scheme, self.rows = scheme, scheme.joins @ jacobian
-        self.influence = influence_of(system, jacobian)
-        self._hyperviscosity = hyperviscosity(scheme, self.rows)
-        self.matrix = self.rows @ scheme.expansion + self._hyperviscosity
-        space = scheme.space
+    def __init__(
+        self,
+        scheme: Scheme,
+        system: System,
+        jacobian: sparse.csr_array,
+        earlier: "Linearized | None" = None,
+    ) -> None:
+        """An `earlier` iterate's viscosity is kept, and with it the equations as they were."""
+        self.viscosity: sparse.csr_array
+        self.is_degenerate: bool
+        self.scheme, self.rows, self._system, self._jacobian = (
+            scheme,
+            scheme.joins @ jacobian,
+            system,
+            jacobian,
+        )
+        found = (
+            (earlier.viscosity, earlier.is_degenerate)
+            if earlier
+            else viscosities(scheme, system, jacobian, self.rows)
+        )
+        self.viscosity, self.is_degenerate = found
+        self.matrix = whole = self.rows @ scheme.expansion + self.viscosity
         free = free_trends(scheme, system, jacobian)
         self.free = scheme.reading @ free
-        if (directions := unpinned(scheme, jacobian, free)) is None:
-            raise ConvergenceError(
-                'The conditions at given points overdetermine the solution. Pass method="gp".'
+        if free.shape[1] or len(scheme.pins):
+            if (directions := unpinned(scheme, jacobian, free)) is None:
+                raise ConvergenceError(
+                    'The conditions at given points overdetermine the solution. Pass method="gp".'
+                )
+            self._means = (scheme.volumes[:, None] * self.free @ directions.T).T
+            is_equation = scheme.owners >= 0
+            signs = np.where(self.matrix[np.arange(len(is_equation)), scheme.owners] < 0, -1.0, 1.0)
+            self._sources = self.free[scheme.owners] * (is_equation * signs)[:, None]
+            border = sparse.vstack([jacobian[scheme.pins] @ scheme.expansion, sparse.csr_array(self._means)])
+            whole = sparse.block_array(
+                [[self.matrix, sparse.csr_array(self._sources)], [border, None]], format="csr"
             )
-        self._means = (scheme.volumes[:, None] * self.free @ directions.T).T
-        is_equation = scheme.owners >= 0
-        signs = np.where(self.matrix[np.arange(len(is_equation)), scheme.owners] < 0, -1.0, 1.0)
-        self._sources = self.free[scheme.owners] * (is_equation * signs)[:, None]
-        border = sparse.vstack([jacobian[scheme.pins] @ scheme.expansion, sparse.csr_array(self._means)])
-        whole = sparse.block_array(
-            [[self.matrix, sparse.csr_array(self._sources)], [border, None]], format="csr"
-        )
         units = np.r_[np.where(scheme.is_value, 1.0, 1 / scheme.gaps), np.ones(free.shape[1])]
-        self.lu = SparseLU(whole, space.points, scheme.points, units)
+        self.lu = scheme.dissection.factored(whole, units)
 
-    def misfit(self, evaluation: Evaluation, state: ndarray) -> ndarray:
-        """What the bordered equations miss, where F is `evaluation` and the unknowns and the sources are
+    @functools.cached_property
+    def influence(self) -> Influence:
+        return influence_of(self._system, self._jacobian)
+
+    @functools.cached_property
+    def _sizes(self) -> sparse.csr_array:
+        return abs(self.matrix)
+
+    def misfit(self, residuals: ndarray, state: ndarray) -> ndarray:
+        """What the bordered equations miss, where F is `residuals` and the unknowns and the sources are
         `state`."""
-        return self._misfit(evaluation.flat.detach().numpy(), state)
+        unknowns, sources, own = (
+            state[: len(self.free)],
+            state[len(self.free) :],
+            self.scheme.joins @ residuals,
+        )
+        own = own + self.viscosity @ unknowns if self.viscosity.nnz else own
+        if not len(sources):
+            return own
+        return np.concatenate(
+            [own + self._sources @ sources, residuals[self.scheme.pins], self._means @ unknowns]
+        )
 
-    def _misfit(self, residuals: ndarray, state: ndarray) -> ndarray:
-        unknowns, sources = np.split(state, [len(self.free)])
-        own = self.scheme.joins @ residuals + self._hyperviscosity @ unknowns + self._sources @ sources
-        return np.concatenate([own, residuals[self.scheme.pins], self._means @ unknowns])
-
-    def is_rounding(self, evaluation: Evaluation, state: ndarray) -> bool:
+    def is_rounding(self, misfit: ndarray, state: ndarray) -> bool:
         """Whether every equation's misfit is within the rounding error of its terms."""
         size = len(self.free)
-        terms = abs(self.matrix) @ np.abs(state[:size])
-        return bool((np.abs(self.misfit(evaluation, state)[:size]) <= _ROUNDING * terms).all())
+        return bool((np.abs(misfit[:size]) <= _ROUNDING * (self._sizes @ np.abs(state[:size]))).all())
 
     def response(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
         """The latent rows e, (rows, k), with F′e = rhs, (residuals, k); or the transpose of that map."""
         scheme, size, border = self.scheme, len(self.free), self.free.shape[1]
         if not transposed:
             zero = np.zeros((size + border, rhs.shape[1]))
-            return torch.from_numpy(scheme.expansion @ self.lu.solve(self._misfit(rhs.numpy(), zero))[:size])
+            return torch.from_numpy(scheme.expansion @ self.lu.solve(self.misfit(rhs.numpy(), zero))[:size])
         found = self.lu.solve(
             np.pad(scheme.expansion.T @ rhs.numpy(), [(0, border), (0, 0)]), transposed=True
         )
@@ -92,7 +123,7 @@ class Linearized:
         size, expansion, rhs = len(self.free), self.scheme.expansion, residuals.numpy()
         state = np.zeros((size + self.free.shape[1], rhs.shape[1]))
         for _ in range(_MOST_CORRECTIONS):
-            change = self.lu.solve(self._misfit(jacobian @ (expansion @ state[:size]) - rhs, state))
+            change = self.lu.solve(self.misfit(jacobian @ (expansion @ state[:size]) - rhs, state))
             state -= change
             if (np.linalg.norm(change, axis=0) <= _SETTLED * np.linalg.norm(state, axis=0)).all():
                 break
@@ -103,6 +134,8 @@ class Linearized:
 
 def free_trends(scheme: Scheme, system: System, jacobian: sparse.csr_array) -> ndarray:
     """(latent rows, free): constants and rigid motions on which every equation vanishes."""
+    if len({field for block in system.blocks for field in block.evolves}) == len(scheme.space.fields):
+        return np.zeros((jacobian.shape[1], 0))  # however stiff, a step fixes each field that has a rate
     basis, dual = scheme.space.trends
     row_sizes = torch.from_numpy(scheme.space.row_sizes(scheme.space.coefficients(jacobian)))[:, None]
     by_residual = times(jacobian, basis), times(abs(jacobian), basis.abs()), row_sizes

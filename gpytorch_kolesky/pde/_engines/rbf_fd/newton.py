@@ -12,21 +12,23 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._problem.collocation.system import Evaluation, System
+from ..._problem.collocation.system import System
 from ..newton import Newton
 from ..report import Report
 from .linear import Linearized
 from .scheme import Scheme
 
-_REUSABLE = 0.25  # the contraction below which a step with old factors is worth more than new ones
+_EXACT = 1e-6  # a contraction at which old factors' errors stay small over any run
+_FACTORING = (4, 10, 20)  # by dimension: the iterations that cost about as much as new factors
 
 
 class _Iterate(NamedTuple):
-    """The unknowns and then the balancing sources; their latent rows; and F there."""
+    """The unknowns and then the balancing sources; their latent rows; F there; and the fields' sizes."""
 
     state: ndarray
-    latent: Tensor
-    evaluation: Evaluation
+    latent: ndarray
+    residuals: ndarray
+    sizes: ndarray
 
 
 class _Step(NamedTuple):
@@ -37,6 +39,7 @@ class _Step(NamedTuple):
     following: ndarray
     change: float
     contraction: float
+    has_converged: bool
 
 
 class Root(NamedTuple):
@@ -45,17 +48,23 @@ class Root(NamedTuple):
     Attributes:
         latent: z, (latent rows, 1).
         sources: the strengths of those that balance the data, if constants are free.
-        evaluation: F(z), with its graph.
+        residuals: F, before the last small correction.
         linear: the last factors.
+        is_fresh: whether they were made in this solve.
         is_linear: whether they are of F′ at any z.
+        is_exact: whether they are of F′ here, as one step that converged shows.
+        has_parameters: whether F depends on a tensor that requires a gradient.
         report: how it went.
     """
 
     latent: Tensor
     sources: ndarray
-    evaluation: Evaluation
+    residuals: ndarray
     linear: Linearized
+    is_fresh: bool
     is_linear: bool
+    is_exact: bool
+    has_parameters: bool
     report: Report
 
 
@@ -66,72 +75,82 @@ class SimplifiedNewton(Newton[_Step, Root]):
     def __init__(
         self, system: System, scheme: Scheme, unknowns: ndarray, tolerance: float, earlier: Linearized | None
     ) -> None:
-        self._system, self._scheme, self._tolerance, self._kept = system, scheme, tolerance, earlier
-        self._at, self._is_linear = _iterate(system, scheme, unknowns), False
+        self._system, self._scheme, self._tolerance = system, scheme, tolerance
+        self._earlier = self._kept = earlier
+        self._at, self._is_linear = self._iterate(unknowns), False
         self._following: ndarray | None = None
+
+    def _iterate(self, state: ndarray) -> _Iterate:
+        latent = self._scheme.expansion @ state[: len(self._scheme.points)]
+        residuals, self._has_parameters = self._system.residuals(latent)
+        return _Iterate(state, latent, residuals, self._scheme.space.sizes(torch.from_numpy(latent[:, None])))
 
     def report(self, converged: bool) -> Report:
         return Report(converged, self.steps, [0] * self.steps, self.residual, method="rbf-fd")
 
+    def _linearized(self) -> Linearized:
+        evaluation = self._system.evaluate(torch.from_numpy(self._at.latent[:, None]))
+        jacobian, self._is_linear = self._system.linearized(evaluation)
+        if jacobian is None:
+            raise self.failure("the residuals' derivatives vanish or are not finite")
+        # The viscosity of a degenerate front is not small, so Newton must not see it change.
+        last: Linearized | None = vars(self).get("_linear")
+        return Linearized(self._scheme, self._system, jacobian, last if last and last.is_degenerate else None)
+
     def aim(self) -> None:
-        self._is_fresh, at = self._kept is None, self._at
+        self._is_renewed, at = self._kept is None, self._at
         if self._kept is None:
-            jacobian, self._is_linear = self._system.linearized(at.evaluation)
-            if jacobian is None:
-                raise self.failure("the residuals' derivatives vanish or are not finite")
-            self._kept, self._following = Linearized(self._scheme, self._system, jacobian), None
+            self._kept, self._following = self._linearized(), None
         self._linear = linear = self._kept
         if self._following is None:
             self._at = at = at._replace(
-                state=np.r_[at.state[: len(linear.free)], np.zeros(linear.free.shape[1])]
+                state=np.append(at.state[: len(linear.free)], np.zeros(linear.free.shape[1]))
             )
-            self._following = -linear.lu.solve(linear.misfit(at.evaluation, at.state))
+            self._following = -linear.lu.solve(linear.misfit(at.residuals, at.state))
         self._direction = self._following
 
+    @np.errstate(over="ignore", invalid="ignore")
     def trial(self, length: float) -> _Step | None:
         """A step with old factors is never shortened: if it fails, they are renewed."""
-        step = _step(self._system, self._linear, self._at, self._direction, length)
-        self._has_converged = length == 1 and (
-            step.change <= self._tolerance
-            or self._linear.is_rounding(step.iterate.evaluation, step.iterate.state)
+        linear, scheme, trial = (
+            self._linear,
+            self._scheme,
+            self._iterate(self._at.state + length * self._direction),
         )
-        return (
-            step if self._has_converged or not self._is_fresh or step.contraction <= 1 - length / 4 else None
+        following = -linear.lu.solve(misfit := linear.misfit(trial.residuals, trial.state))
+        sizes = np.maximum(self._at.sizes, trial.sizes)
+        sizes = np.maximum(sizes, linear.influence.least_sizes(sizes)) if len(sizes) > 1 else sizes
+        sizes = np.maximum(sizes, np.finfo(float).tiny)[scheme.fields]
+        before, change = (
+            math.sqrt(scheme.volumes @ np.square(own[: len(sizes)] / sizes))
+            for own in (self._direction, following)
         )
+        contraction = change / (before or 1.0)
+        # Once that correction is made, about twice its share of it is left (Hairer and Wanner, IV.8).
+        left = change * min(2 * contraction, 1.0) if self._system.step else change
+        has_converged = length == 1 and (left <= self._tolerance or linear.is_rounding(misfit, trial.state))
+        is_accepted = has_converged or not self._is_renewed or contraction <= 1 - length / 4
+        return _Step(trial, length, following, left, contraction, has_converged) if is_accepted else None
 
     def advance(self, step: _Step) -> Root | None:
-        if self._has_converged or step.contraction < 1:
+        if step.has_converged or step.contraction < 1:
             self._at, self._following = step.iterate, step.following
             self.steps, self.residual = self.steps + 1, step.change
-        if self._has_converged:
-            (state, latent, evaluation), is_linear = self._at, self._is_linear and self.steps == 1
-            return Root(
-                latent,
-                state[len(self._linear.free) :],
-                evaluation,
-                self._linear,
-                is_linear,
-                self.report(True),
+        if step.has_converged:
+            linear, is_first = self._linear, self.steps == 1
+            unknowns, sources = np.split(
+                self._at.state + step.following * (step.contraction < 1), [len(linear.free)]
             )
-        if not (step.length == 1 and step.contraction <= _REUSABLE):
+            latent = torch.from_numpy(self._scheme.expansion @ unknowns[:, None])
+            flags = (
+                linear is not self._earlier,
+                self._is_linear and is_first,
+                is_first and step.contraction < _EXACT,
+            )
+            return Root(
+                latent, sources, self._at.residuals, linear, *flags, self._has_parameters, self.report(True)
+            )
+        gain = min(step.contraction, 1.0) ** _FACTORING[self._scheme.space.points.shape[1] - 1]
+        if step.length < 1 or not step.change * gain <= self._tolerance:
             self._kept = None
         return None
-
-
-def _iterate(system: System, scheme: Scheme, state: ndarray) -> _Iterate:
-    latent = torch.from_numpy(scheme.expansion @ state[: len(scheme.points), None])
-    return _Iterate(state, latent, system.evaluate(latent))
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _step(system: System, linear: Linearized, at: _Iterate, direction: ndarray, length: float) -> _Step:
-    """Take this share of the `direction`, and measure the correction that would follow against it."""
-    scheme = linear.scheme
-    trial = _iterate(system, scheme, at.state + length * direction)
-    following = -linear.lu.solve(linear.misfit(trial.evaluation, trial.state))
-    sizes = np.maximum(system.space.sizes(at.latent), system.space.sizes(trial.latent))
-    sizes = np.maximum(sizes, linear.influence.least_sizes(sizes)).clip(np.finfo(float).tiny)[scheme.fields]
-    before, after = (
-        math.sqrt(scheme.volumes @ np.square(own[: len(sizes)] / sizes)) for own in (direction, following)
-    )
-    return _Step(trial, length, following, after, after / (before or 1.0))

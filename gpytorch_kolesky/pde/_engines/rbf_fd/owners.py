@@ -38,11 +38,24 @@ def owners_of(
         for kind, field in zip(*linear_sum_assignment(logs, maximize=True), strict=True):
             if weights[kinds[kind], field]:
                 owners[kinds[kind]], orders[field] = field, system.orders[field]
-    if not orders.any():
+    for number in inner:  # A field in time that does not diffuse is carried, or only reacts.
+        for kind, field in zip(np.flatnonzero(blocks == number), system.blocks[number].evolves, strict=False):
+            others = [f for f in range(len(fields)) if f != field and not orders[f]]
+            if (
+                owners[kind] < 0
+                and system.orders[field] < 2
+                and not orders[field]
+                and not any(sizes[f][kind, 1:].any() for f in others)
+            ):
+                owners[kind] = field
+    if (owners < 0).all():
         return "its equation is not elliptic"
     for kinds in groups:
         read = {term.field for i in blocks[kinds] for term in system.terms[i]}
-        left, others = kinds[owners[kinds] < 0], [f for f in sorted(read) if not orders[f]]
+        left, others = (
+            kinds[owners[kinds] < 0],
+            [f for f in sorted(read) if not orders[f] and f not in owners[kinds]],
+        )
         if len(left) and len(left) != len(others):
             return "it has not one equation for each field"
         has_value = np.array([[sizes[f][kind, 0] > 0 for f in others] for kind in left], float)

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ...._differential import D, Partial
 from ..._problem.collocation.rows import FieldRows
-from ..._problem.collocation.space import FunctionSpace
+from ..._problem.collocation.space import Evaluator, FunctionSpace
+from .dissection import Dissection
 from .space import StencilSpace
 from .stencils.finite_volumes import with_finite_volumes
 from .stencils.splines import TIGHT
@@ -30,6 +31,7 @@ class Scheme:
             boundary condition.
         pins: the residuals at given points, which fix constants that the other conditions leave free.
         edges: (m, 3) or empty, the points of inward edges around which finite volumes take over.
+        form: what the choice of unknowns and equations rests on, to tell whether it suits other data.
     """
 
     space: StencilSpace
@@ -37,6 +39,7 @@ class Scheme:
     owners: ndarray
     pins: ndarray
     edges: ndarray
+    form: tuple[ndarray, ...] = ()
 
     @functools.cached_property
     def fields(self) -> ndarray:
@@ -110,15 +113,26 @@ class Scheme:
             roughnesses.append(values @ roughness[at])
         return sparse.block_diag(expansions, "csr"), sparse.block_diag(roughnesses, "csr")
 
-    def unknowns_of(self, space: FunctionSpace, latent: Tensor) -> ndarray:
+    def unknowns_of(self, space: FunctionSpace, latent: Tensor, *, is_reused: bool = False) -> Tensor:
         """(unknowns, k): the fields that `latent`, (rows, k), stands for in a space on other points."""
-        parts = []
-        for number, stencils in enumerate(self.space.stencils):
-            x, directions = torch.from_numpy(stencils.points[stencils.point_of]), stencils.directions
-            operators = [D(), *(D(axis) for axis in range(x.shape[1]) if directions.any())]
-            found = space.evaluator(number, x, operators)(latent.detach()).numpy()
-            parts.append((found * np.c_[~directions.any(1), directions][:, : len(operators), None]).sum(1))
-        return np.concatenate(parts)
+        if (evaluators := self._evaluators.get(space)) is None:
+            evaluators = []
+            for number, stencils in enumerate(self.space.stencils):
+                x, directions = torch.from_numpy(stencils.points[stencils.point_of]), stencils.directions
+                operators = [D(), *(D(axis) for axis in range(x.shape[1]) if directions.any())]
+                weights = torch.from_numpy(np.c_[~directions.any(1), directions][:, : len(operators), None])
+                evaluators.append((space.evaluator(number, x, operators, is_reused=is_reused), weights))
+            self._evaluators.update({space: evaluators} if is_reused else {})
+        return torch.cat([(evaluate(latent) * weights).sum(1) for evaluate, weights in evaluators])
+
+    @functools.cached_property
+    def _evaluators(self) -> dict[FunctionSpace, list[tuple[Evaluator, Tensor]]]:
+        return {}
+
+    @functools.cached_property
+    def dissection(self) -> Dissection:
+        """The order of elimination, which all factorizations on these points share."""
+        return Dissection(self.space.points, self.points)
 
     def _conserving(
         self, field: FieldRows, stencils: Stencils, weights: list[sparse.csr_array], x: ndarray

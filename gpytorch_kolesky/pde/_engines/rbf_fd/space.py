@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...._differential import D, expand
 from ..._problem.collocation.space import CollocationSpace, Evaluator, FunctionSpace
+from ..._products import times
 from ..base import Uncertainty
 from ..stored import MISFIT, are_indices, sparse_content, sparse_from
 from .stencils.screens import Screens
@@ -31,9 +32,11 @@ class StencilSpace(FunctionSpace):
         self, number: int, x: Tensor, operators: Sequence[D], *, is_reused: bool = False
     ) -> Evaluator:
         rows, (partials, weights) = slice(*self.starts[number : number + 2]), expand(operators)
-        return lambda latent: (
-            torch.from_numpy(weights) @ self.stencils[number].evaluate(x, partials, latent[rows])
-        )
+        stencils, combination = self.stencils[number], torch.from_numpy(weights)
+        if not is_reused:
+            return lambda latent: combination @ stencils.evaluate(x, partials, latent[rows])
+        matrix = stencils.interpolation(x.detach().double().numpy(), partials) @ stencils.reading
+        return lambda latent: combination @ times(matrix, latent[rows]).unflatten(0, (len(x), -1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,15 +66,9 @@ def squared(system: System, latent: Tensor, places: Sequence[Any], edges: ndarra
         places: by condition, its domain or part; None for given points.
         edges: as in `Scheme`.
     """
-    space, evaluation = system.space, system.evaluate(latent)
-    jacobian = system.jacobian_at(evaluation)
-    coefficients = space.coefficients(jacobian)
-    if isinstance(owned := owners_of(system, coefficients, places), str):
-        return owned
-    (owners, orders), targets = owned, (times(jacobian, latent)[:, 0] - evaluation.flat.detach()).numpy()
-    independent = independent_rows(system, coefficients, targets)
-    if len(independent.unmet):
-        return "its conditions overlap"
+    if isinstance(analysis := _analysed(system, latent, places), str):
+        return analysis
+    space, (jacobian, owners, orders, independent) = system.space, analysis
     is_pin = system.by_residual([i < len(places) and places[i] is None for i in range(len(system.blocks))])
     rows, is_corner = _equations(system, independent, owners, is_pin), np.zeros(len(space.points), bool)
     for block, at in zip(system.blocks, system.points, strict=True):
@@ -98,7 +92,47 @@ def squared(system: System, latent: Tensor, places: Sequence[Any], edges: ndarra
     )
     if len(scheme.pins) and unpinned(scheme, jacobian, free_trends(scheme, system, jacobian)) is None:
         return "its conditions at given points do more than fix free constants"
-    return scheme
+    return replace(scheme, form=(owners, orders, independent.kept))
+
+
+def is_squared_by(scheme: Scheme, system: System, latent: Tensor, places: Sequence[Any]) -> bool:
+    """Whether `squared` would choose this scheme for a system with other data than the scheme's own."""
+    if isinstance(analysis := _analysed(system, latent, places), str):
+        return False
+    _, owners, orders, independent = analysis
+    return all(map(np.array_equal, scheme.form, (owners, orders, independent.kept)))
+
+
+def _analysed(
+    system: System, latent: Tensor, places: Sequence[Any]
+) -> tuple[sparse.csr_array, ndarray, ndarray, Independent] | str:
+    """F′ at `latent`, the result of `owners_of`, and the independent residuals; or an objection.
+
+    A diffusivity that vanishes at a run's start, as in dry soil, is read at fields that are raised.
+    """
+    space, is_in_time = system.space, any(block.evolves for block in system.blocks)
+    if is_in_time and not _diffuses(system, latent):
+        latent = latent + sum(space.unit(f) * (size or 1.0) for f, size in enumerate(space.sizes(latent)))
+    jacobian = system.jacobian_at(evaluation := system.evaluate(latent))
+    coefficients = space.coefficients(jacobian)
+    if isinstance(owned := owners_of(system, coefficients, places), str):
+        return owned
+    targets = (times(jacobian, latent)[:, 0] - evaluation.flat.detach()).numpy()
+    independent = independent_rows(system, coefficients, targets)
+    return "its conditions overlap" if len(independent.unmet) else (jacobian, *owned, independent)
+
+
+def _diffuses(system: System, latent: Tensor) -> bool:
+    """Whether every field of which the equations read second derivatives has some weight on them here."""
+    by_field = zip(
+        system.space.coefficients(system.jacobian_at(system.evaluate(latent))),
+        system.space.fields,
+        system.orders,
+        strict=True,
+    )
+    return all(
+        own[:, [len(each) > 1 for each in rows.partials]].any() for own, rows, order in by_field if order > 1
+    )
 
 
 def _equations(system: System, independent: Independent, owners: ndarray, is_pin: ndarray) -> _Rows:
@@ -144,8 +178,9 @@ def _counted(
     # At fourth order two conditions already match the value and the slope.
     is_wanted = is_condition | (orders[rows.owner] < 4) | (ranks[rows.owner, rows.point] == 0)
     surplus = count(is_wanted) - (lives * (1 + ranks)).sum(0)
-    # A condition on a multiplier, as on the pressure at an outlet, stands in for its equation.
+    # A condition on a field that does not diffuse, as at an outlet or an inflow, stands in for its equation.
     is_spare = ~is_condition & (orders[rows.owner] == 0) & (surplus[rows.point] > 0)
+    is_spare &= is_fixed[rows.owner, rows.point] | ~is_fixed[orders == 0].any(0)[rows.point]
     has_pair = np.isin(
         np.arange(size),
         system.point_of_residual[system.by_residual([b.pairs is not None for b in system.blocks])],

@@ -51,6 +51,7 @@ class System:
         reader: from z to the terms' values, by block, then term, then point.
         orders: by field, the highest derivative in the equation.
         known: in a time step, the latent rows of what earlier stages contribute.
+        step: in a time step, its length.
     """
 
     space: CollocationSpace
@@ -61,6 +62,7 @@ class System:
     reader: sparse.csr_array
     orders: tuple[int, ...]
     known: Tensor | None = None
+    step: float = 0.0
 
     def with_space(self, space: CollocationSpace) -> "System":
         """The system under another prior for the same latent rows."""
@@ -68,11 +70,16 @@ class System:
         other.space = space
         return other
 
-    def with_blocks(self, blocks: Sequence[ResidualBlock], known: Tensor | None = None) -> "System":
+    def with_blocks(
+        self, blocks: Sequence[ResidualBlock], known: Tensor | None = None, step: float = 0.0
+    ) -> "System":
         """The system with other data in the user's blocks, as at the next time step."""
         other, copies = copy.copy(self), [block.copy_of for block in self.blocks if block.copy_of]
         other.blocks = [*blocks, *(replace(move(blocks[i]), copy_of=(i, move)) for i, move in copies)]
-        other.known = known
+        other.known, other.step = known, step
+        if not step:  # Another problem's residuals may hold data, and so be called otherwise.
+            for name in "_calls", "has_nonlinear_diffusion":
+                vars(other).pop(name, None)
         return other
 
     def only(self, numbers: Sequence[int]) -> "System":
@@ -159,6 +166,48 @@ class System:
             terms = [part.clone().requires_grad_() for part in self.read(latent.detach())]
             return Evaluation(terms, [self.call(number, own) for number, own in enumerate(terms)])
 
+    def residuals(self, latent: ndarray) -> tuple[ndarray, bool]:
+        """F at latent rows (rows,), several times sooner than by `evaluate` since it builds no graph to them;
+        and whether any tensor that requires a gradient took part."""
+        found, has_parameters = np.empty(self.starts[-1]), self.known is not None and self.known.requires_grad
+        with torch.enable_grad():
+            for number, x, reader, places in self._calls:
+                block = self.blocks[number] if x is None else replace(self.blocks[number], x=x)
+                terms = torch.from_numpy((reader @ latent).reshape(-1, len(block.x)))
+                own = block(len(self.space.fields), self.terms[number], terms)
+                found[places], has_parameters = own.detach().numpy(), has_parameters or own.requires_grad
+        if self.known is not None:
+            found[self.evolving[0]] -= self.known.detach().numpy()[self.evolving[1], 0]
+        return found, has_parameters
+
+    @functools.cached_property
+    def _calls(self) -> list[tuple[int, Tensor | None, sparse.csr_array, ndarray]]:
+        """For each call of a residual: its block; all its points, if it serves copies of that block too; the
+        reader of its terms; and the places of its results in F, (outputs, n)."""
+        groups: dict[int, list[int]] = {}
+        for number, block in enumerate(self.blocks):
+            is_plain_copy = (
+                block.copy_of is not None and block.residual is self.blocks[block.copy_of[0]].residual
+            )
+            groups.setdefault(block.copy_of[0] if block.copy_of and is_plain_copy else number, []).append(
+                number
+            )
+
+        def joined(starts: ndarray, numbers: list[int]) -> ndarray:
+            return np.hstack(
+                [np.arange(*starts[i : i + 2]).reshape(-1, len(self.points[i])) for i in numbers]
+            )
+
+        return [
+            (
+                first,
+                torch.cat([self.blocks[i].x for i in own]) if own[1:] else None,
+                self.reader[joined(self._term_starts, own).ravel()],
+                joined(self.starts, own),
+            )
+            for first, own in groups.items()
+        ]
+
     def pull_back(self, evaluation: Evaluation, weights: Tensor) -> Tensor:
         """F′(z)ᵀ·weights, with a graph."""
         with recording():
@@ -211,6 +260,16 @@ class System:
         by_term = copy.copy(self._by_term)
         by_term.data = np.concatenate([own.numpy().swapaxes(1, 2).ravel() for own in slopes])
         return by_term @ self.reader
+
+    @functools.cached_property
+    def has_nonlinear_diffusion(self) -> bool:
+        """Whether, in the first block, the weight of some second derivative depends on the fields."""
+        with recording():
+            terms = torch.ones(
+                len(self.terms[0]), len(self.points[0]), dtype=torch.float64, requires_grad=True
+            )
+            slopes = slopes_of(self.call(0, terms), terms)[:, [term.order == 2 for term in self.terms[0]]]
+            return slopes.requires_grad and bool(_gradient(slopes, terms, torch.ones_like(slopes)).any())
 
     def jacobian_at(self, evaluation: Evaluation) -> sparse.csr_array:
         """F′(z), (residuals, latent rows), where F was evaluated."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...._problem.blocks import INSIDE
 from ...._problem.collocation.system import System
-from ...base import Defects
+from ...base import Assessment, Defects
 from ...estimate import SAFETY, Estimate, relative, root_mean_squares, spreads_of
 from ..gauss_newton import LeastNorm
 from .defects import DefectMeter
@@ -32,7 +32,7 @@ _DRAWS = 8  # of the noise, which fix its effect on a constant to a quarter
 
 
 @torch.no_grad()
-def estimate_error(system: System, result: LeastNorm) -> Estimate:
+def estimate_error(system: System, result: LeastNorm) -> Assessment:
     """The error of a steady solve. Noise counts only toward a constant's error: a field's variance tells
     of it."""
     space, linear = result.space, result.linear
@@ -45,7 +45,7 @@ def estimate_error(system: System, result: LeastNorm) -> Estimate:
         rhs = torch.cat([rhs, linear.conditioning.noise.sqrt() * signs], 1)
     # A leak is often in proportion to the solution, along a mode that pCG is slow to find.
     start = linear.own_weights(result.weights)
-    sizes = root_mean_squares(space, correction(result, rhs, start)[0])
+    sizes = root_mean_squares(space, latent := correction(result, rhs, start)[0])
     of_noise = is_constant * np.sqrt(np.square(sizes[:, 1:]).sum(1) / _DRAWS)
     local, where = local_errors(result, defects)
     errors = np.hypot(SAFETY * np.hypot(sizes[:, 0], local), math.sqrt(SAFETY) * of_noise)
@@ -53,8 +53,10 @@ def estimate_error(system: System, result: LeastNorm) -> Estimate:
     errors = relative(errors, spreads)
     worst = int(errors.argmax())
     of_noise = math.sqrt(SAFETY) * relative(of_noise, spreads)[worst]
-    return Estimate(
-        float(errors[worst]), worst, where, float(of_noise), imbalance=_imbalance(system, result, defects)
+    imbalance = _imbalance(system, result, defects)
+    return Assessment(
+        Estimate(float(errors[worst]), worst, where, float(of_noise), imbalance=imbalance),
+        signed=SAFETY * latent[:, :1],
     )
 
 

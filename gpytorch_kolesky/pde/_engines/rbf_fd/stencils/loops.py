@@ -1,4 +1,4 @@
-"""The compiled loop that fills the patches' matrices."""
+"""The compiled loops that fill the patches' matrices, and that find which points a gap hides."""
 
 import math
 
@@ -48,3 +48,46 @@ def fill_matrices(
                     entry = entry * powers[axis, degree + 1] + value * slope
                     value *= powers[axis, degree + 1]
                 out[b, i, size + term] = out[b, size + term, i] = entry
+
+
+@compiled
+def cross_screens(
+    origins: ndarray,
+    targets: ndarray,
+    near: ndarray,
+    discs: ndarray,
+    opposed: float,
+    on_face: float,
+    hidden: ndarray,
+) -> None:
+    """Set `hidden`, (n, k), where the way from an origin, (n, d), to a target, (n, k, d), leaves the domain
+    through one disc and then enters it through an opposed one.
+
+    `discs`, (m, 2d + 1), are centres, normals and radii, and `near`, (n, g), those to try for each origin.
+    """
+    dim = origins.shape[1]
+    for i in range(len(origins)):
+        for k in range(targets.shape[1]):
+            leaves_at, leaves_by = math.inf, -1
+            for is_entering in (False, True):
+                for disc in near[i]:
+                    height = rise = 0.0
+                    for axis in range(dim):
+                        height += discs[disc, dim + axis] * (origins[i, axis] - discs[disc, axis])
+                        rise += discs[disc, dim + axis] * (targets[i, k, axis] - origins[i, axis])
+                    slack = on_face * discs[disc, -1]
+                    if (height > slack) != is_entering or (height + rise > slack) == is_entering:
+                        continue
+                    share, squared, cosine = -height / rise, 0.0, 0.0
+                    for axis in range(dim):
+                        way = targets[i, k, axis] - origins[i, axis]
+                        squared += (origins[i, axis] + share * way - discs[disc, axis]) ** 2
+                        cosine += discs[disc, dim + axis] * discs[leaves_by, dim + axis]
+                    if squared > discs[disc, -1] ** 2:
+                        continue
+                    if not is_entering and share < leaves_at:
+                        leaves_at, leaves_by = share, disc
+                    elif is_entering and share >= leaves_at - on_face and cosine < opposed:
+                        hidden[i, k] = True
+                if leaves_by < 0:
+                    break

@@ -6,11 +6,12 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 
+from .loops import cross_screens
+
 _OPPOSED = 0.5  # the cosine between two normals, below which a gap or a notch lies between, and no mere curve
 _SLOT = -0.5  # that cosine, between the sides of a slot
 _SEARCHED = (2, 40, 64)  # points of the boundary, by dimension, that reach as far as a patch does
 _ON_FACE = 1e-9  # of a disc's radius
-_AT_ONCE = 2**20  # pairs of a segment and a disc
 
 
 class Screens(NamedTuple):
@@ -43,23 +44,10 @@ class Screens(NamedTuple):
         near = _nearest(self.x, origins)
         reach = np.linalg.norm(targets[:, -1] - origins, axis=1) + self.radius[near[:, 0]]
         close = np.flatnonzero(np.linalg.norm(self.x[near[:, 0]] - origins, axis=1) <= reach)
-        for own in np.array_split(close, 1 + len(close) * near.shape[1] * targets.shape[1] // _AT_ONCE):
-            hidden[own] = self._cross(near[own], origins[own], targets[own] - origins[own, None])
+        found, discs = hidden[close], np.c_[self.x, self.normal, self.radius]
+        cross_screens(origins[close], targets[close], near[close], discs, _OPPOSED, _ON_FACE, found)
+        hidden[close] = found
         return hidden
-
-    def _cross(self, near: ndarray, origins: ndarray, ways: ndarray) -> ndarray:
-        """Whether a way leaves the domain through one disc, and then enters it through an opposed one."""
-        normal, radius, centre = self.normal[near], self.radius[near], self.x[near] - origins[:, None]
-        height, slack = -np.einsum("ngd,ngd->ng", normal, centre)[..., None], _ON_FACE * radius[..., None]
-        ends = height + normal @ ways.mT
-        is_crossed = (height > slack) != (ends > slack)
-        share = height / np.where(is_crossed, height - ends, np.inf)
-        squares = share * (share * np.square(ways).sum(2)[:, None] - 2 * centre @ ways.mT)
-        is_crossed &= squares <= (radius**2 - np.square(centre).sum(2))[..., None]
-        exits = np.where(is_crossed & (height <= slack), share, np.inf)
-        own = np.take_along_axis(normal, exits.argmin(1)[..., None], 1)
-        is_later = share >= exits.min(1, keepdims=True) - _ON_FACE
-        return (is_crossed & (height > slack) & is_later & (normal @ own.mT < _OPPOSED)).any(1)
 
 
 def _nearest(points: ndarray, queries: ndarray) -> ndarray:

@@ -82,6 +82,15 @@ class Stencils:
     def _tree(self) -> KDTree:
         return KDTree(self.points)
 
+    @functools.cached_property
+    def edges(self) -> tuple[ndarray, ndarray]:
+        """The two ends of each edge from a point to its 2d nearest neighbours, listed in both directions."""
+        near = self._neighbours(self.points, 2 * self.points.shape[1] + 1)
+        a, b = np.broadcast_arrays(np.arange(len(near))[:, None], near)
+        a, b = a[(b >= 0) & (a != b)], b[(b >= 0) & (a != b)]
+        first, second = np.unique(np.stack([np.r_[a, b], np.r_[b, a]]), axis=1)
+        return first, second
+
     def is_like(self, other: "Stencils") -> bool:
         """Whether they have the same weights, as a velocity's components do."""
         own, theirs = ((each.points, each.point_of, each.directions, *each.screens) for each in (self, other))
@@ -115,32 +124,75 @@ class Stencils:
 
     def evaluate(self, x: Tensor, partials: Sequence[Partial], latent: Tensor) -> Tensor:
         """(m, partials, k) at x, (m, d), from k columns of the latent rows, by the nearest point's patch."""
+        unknowns = times(self.reading, latent)
+        result = unknowns.new_zeros(len(x), len(partials), unknowns.shape[1])
+        for group, runs in self._readings(x.double(), partials):
+            factors, pivots = torch.linalg.lu_factor(kriging_matrices(self.spline, group.distinct))
+            data = unknowns[group.unknowns] * torch.from_numpy(group.scales)[..., None]
+            data = torch.nn.functional.pad(data, (0, 0, 0, factors.shape[1] - data.shape[1]))
+            coefficients = torch.linalg.lu_solve(factors[group.kind], pivots[group.kind], data)
+            for rows, own, read in runs:
+                result[rows] = read @ coefficients[own]
+        return result
+
+    def interpolation(self, x: ndarray, partials: Sequence[Partial]) -> sparse.csr_array:
+        """`evaluate` as a matrix from the unknowns, (m · partials, unknowns), for when it is used many
+        times."""
+        rows, columns, entries = [], [], []
+        for group, runs in self._readings(torch.from_numpy(x), partials):
+            factors, pivots = torch.linalg.lu_factor(kriging_matrices(self.spline, group.distinct))
+            for at, own, read in runs:
+                found = torch.linalg.lu_solve(factors[group.kind[own]], pivots[group.kind[own]], read.mT)
+                found = found[:, : group.unknowns.shape[1]].numpy() * group.scales[own, :, None]
+                is_real = group.unknowns[own] >= 0
+                rows.append(
+                    (len(partials) * at.repeat(is_real.sum(1))[:, None] + np.arange(len(partials))).ravel()
+                )
+                columns.append(group.unknowns[own][is_real].repeat(len(partials)))
+                entries.append(found[is_real].ravel())
+        places = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array(
+            (np.concatenate(entries), places), (len(x) * len(partials), len(self.point_of))
+        )
+
+    def _readings(
+        self, x: Tensor, partials: Sequence[Partial]
+    ) -> Iterator[tuple[_Group, Iterator[tuple[ndarray, ndarray, Tensor]]]]:
+        """The patches of the points nearest to x, in groups. With each come runs of: some of x, their patches
+        in the group, and their derivatives' covariances with those, (rows, partials, k + terms)."""
         if max(map(len, partials)) > self.spline.degree:
             raise ValueError(
                 f"This field has derivatives up to order {self.spline.degree}. For higher ones, solve with a "
                 "smoother kernel of your own."
             )
-        x, unknowns = x.double(), times(self.reading, latent)
         nearest = self._neighbours(x.detach().numpy(), 1)[:, 0]
         centres, patch_of = np.unique(nearest, return_inverse=True)
         by_patch, first = np.argsort(patch_of), offsets(np.bincount(patch_of))
-        result = unknowns.new_zeros(len(x), len(partials), unknowns.shape[1])
-        for group in self._groups(self.points[centres]):
-            factors, pivots = torch.linalg.lu_factor(kriging_matrices(self.spline, group.distinct))
-            data = unknowns[group.unknowns] * torch.from_numpy(group.scales)[..., None]
-            data = torch.nn.functional.pad(data, (0, 0, 0, factors.shape[1] - data.shape[1]))
-            coefficients = torch.linalg.lu_solve(factors[group.kind], pivots[group.kind], data)
+
+        def runs(group: _Group) -> Iterator[tuple[ndarray, ndarray, Tensor]]:
             counts = np.diff(first)[group.members]
             pairs = by_patch[ranges(first[group.members], counts)], np.repeat(np.arange(len(counts)), counts)
-            for rows, own in np.array_split(np.stack(pairs), 1 + counts.sum() * data.shape[1] // _AT_ONCE, 1):
+            for rows, own in np.array_split(
+                np.stack(pairs), 1 + counts.sum() * group.unknowns.shape[1] ** 2 // (8 * _AT_ONCE), 1
+            ):
                 radii, patches = (
                     torch.from_numpy(group.radii[own, None]),
                     group.distinct.take(group.kind[own]),
                 )
                 at = (x[rows] - torch.from_numpy(self.points[nearest[rows]])) / radii
-                read = [covariances(self.spline, patches, at, each) / radii ** len(each) for each in partials]
-                result[rows] = torch.stack(read, 1) @ coefficients[own]
-        return result
+                yield (
+                    rows,
+                    own,
+                    torch.stack(
+                        [
+                            covariances(self.spline, patches, at, each) / radii ** len(each)
+                            for each in partials
+                        ],
+                        1,
+                    ),
+                )
+
+        return ((group, runs(group)) for group in self._groups(self.points[centres]))
 
     @functools.cached_property
     def _crowding(self) -> tuple[ndarray, ndarray]:
@@ -200,4 +252,8 @@ class Stencils:
 
 
 def scaled_rows(factors: ndarray, rows: sparse.csr_array) -> sparse.csr_array:
-    return sparse.diags_array(factors.astype(float)) @ rows
+    """diag(factors) @ rows."""
+    rows = sparse.csr_array(rows, dtype=float, copy=True)
+    rows.data *= np.repeat(factors, np.diff(rows.indptr))
+    rows.eliminate_zeros()
+    return rows
