@@ -11,6 +11,7 @@ import gpytorch_kolesky as gk
 from benchmarks.common import SQUARE, cubic, error_of, matern, wave
 from benchmarks.known.__main__ import run
 from gpytorch_kolesky import pde
+from gpytorch_kolesky.pde._time.stepper import Stepper
 
 POINTS, LINE = SQUARE.grid(0.05), pde.Box(0, 1).grid(0.02)
 ENDS = [pde.Dirichlet(LINE.boundary, 0.0)]
@@ -198,11 +199,11 @@ def test_steps_are_chosen_for_the_accuracy(accuracy):
 
 @pytest.mark.parametrize("steps", [1, 4])
 @pytest.mark.parametrize("cause", ["decay", "source"])
-def test_a_given_step_is_kept_and_its_error_is_seen(steps, cause):
-    times = []
+def test_a_given_step_is_kept_and_its_error_is_seen(steps, cause, monkeypatch):
+    stops, advance = [], Stepper.advance
+    monkeypatch.setattr(Stepper, "advance", lambda *own: stops.append(own[2]) or advance(*own))
 
     def rate(u, x, t):
-        times.append(float(t))
         return (
             u.d(0, 0)
             if cause == "decay"
@@ -212,7 +213,7 @@ def test_a_given_step_is_kept_and_its_error_is_seen(steps, cause):
     start = (lambda x: torch.sin(math.pi * x[:, 0])) if cause == "decay" else 0.0
     with pytest.warns(gk.AccuracyWarning, match="smaller dt"):
         pde.evolve(rate, LINE.interior, ENDS, initial=start, times=[0.3], dt=0.3 / steps)
-    assert len(set(times)) <= 2 * steps + 3
+    assert stops == pytest.approx([0.3 * (i + 1) / steps for i in range(steps)])
 
 
 @pytest.mark.slow

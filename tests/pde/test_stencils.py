@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from gpytorch_kolesky.pde._engines.rbf_fd.dissection import SparseLU
+from gpytorch_kolesky.pde._engines.rbf_fd.dissection import Dissection
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.screens import Screens
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.splines import Spline
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.stencils import Stencils
@@ -109,7 +109,7 @@ def test_the_sparse_lu_against_a_dense_solve(seed, dim, border, is_split):
         rng.normal(size=(size, border)),
     )
     rows, columns = 10.0 ** rng.uniform(-8, 8, (2, size))
-    lu = SparseLU(sparse.csr_array(rows[:, None] * matrix / columns), points, point_of, columns)
+    lu = Dissection(points, point_of).factored(sparse.csr_array(rows[:, None] * matrix / columns), columns)
     rhs = rng.normal(size=(size, 2))
     found = lu.solve(rows[:, None] * rhs) / columns[:, None]
     np.testing.assert_allclose(found, np.linalg.solve(matrix, rhs), atol=1e-7)

@@ -84,9 +84,9 @@ class ResidualBlock:
             )
         return tuple(found), outputs
 
-    def __call__(self, fields: int, terms: Sequence[Term], values: Tensor) -> Tensor:
+    def __call__(self, fields: int, terms: Sequence[Term], values: Tensor | Sequence[Tensor]) -> Tensor:
         """The residuals, (outputs, n), in float64 on the CPU, from the terms' values, (terms, n)."""
-        known = dict(zip(terms, values.unbind(0), strict=True))
+        known = dict(zip(terms, values.unbind(0) if isinstance(values, Tensor) else values, strict=True))
 
         def read(term: Term) -> Tensor:
             if (found := known.get(term)) is None:

@@ -152,7 +152,7 @@ class Run:
                     pauses = self._retried(pauses, self.resolution.shrunk())
                     _log.debug("finer points, since %s", error)
                     continue
-                over = self._excesses(pause, pauses[-1], is_asked)
+                over = self._excesses(pause, pauses, is_asked)
                 if (over <= 1).all() or len(retries) >= _MOST_RETRIES:
                     self.reason = self.reason or ("" if (over <= 1).all() else f"{_MOST_RETRIES} refinements")
                     if pauses[-1].loads[1] >= pause.loads[1] < 1 / 4 and pause.time >= max(
@@ -166,7 +166,7 @@ class Run:
                 pauses = self._corrected([*pauses, pause], over)
         return pauses[-1]
 
-    def _excesses(self, pause: Pause, last: Pause, is_asked: bool) -> ndarray:
+    def _excesses(self, pause: Pause, earlier: list[Pause], is_asked: bool) -> ndarray:
         """By cause, the error over what is allowed by now; 0 for a cause that nothing can cure.
 
         Between the asked times only an error that grows counts: that of a rough start fades by itself.
@@ -177,13 +177,9 @@ class Run:
             self._controller.adapts and _OF_STEPS * on_steps > _NOTICED * _OF_POINTS * on_points,
         ]
         if not is_asked:
-            return (
-                pause.loads
-                * can_cure
-                * (last.time > 0)
-                * (pause.loads > last.loads)
-                / self._allowed(pause.time)
-            )
+            loads = [own.loads for own in earlier[-2:] if own.time]
+            is_growing = len(loads) == 2 and (loads[0] < loads[1]) & (loads[1] < pause.loads)
+            return pause.loads * can_cure * is_growing / self._allowed(pause.time)
         return pause.loads * can_cure
 
     def _allowed(self, time: float) -> float:

@@ -28,6 +28,7 @@ from ..._products import times
 from ..base import Assessment, Discretization, Engine, State, Uncertainty
 from ..newton import Stopping
 from .errors import compared
+from .kirchhoff import Kirchhoff
 from .linear import Linearized
 from .newton import Root, SimplifiedNewton
 from .scheme import Scheme
@@ -139,16 +140,19 @@ class _Discretization(Discretization):
         has_same_form = is_squared_by(self.scheme, system, start, self.placement.places)
         return replace(self, system=system, start=start) if has_same_form else None
 
+    @functools.cached_property
+    def _kirchhoff(self) -> Kirchhoff | None:
+        return Kirchhoff.of(self.scheme, self.system)
+
     def solve(self, system: System, start: Tensor, stopping: Stopping, earlier: State | None = None) -> State:
-        factors, unknowns = None, self.scheme.reading @ start[:, 0].numpy()
-        if isinstance(earlier, StencilState) and math.isclose(earlier.system.step, system.step, rel_tol=1e-6):
-            # A degenerate front's viscosity must follow it, and so serves just one step's two stages.
-            factors = (
-                earlier.root.linear
-                if earlier.root.is_fresh or not earlier.root.linear.is_degenerate
-                else None
-            )
-        root = SimplifiedNewton(system, self.scheme, unknowns, stopping.tolerance, factors).run(
+        factors, latent, kirchhoff = None, start[:, 0].numpy(), self._kirchhoff
+        last = earlier.root if isinstance(earlier, StencilState) else None
+        if last and earlier and math.isclose(earlier.system.step, system.step, rel_tol=1e-6):
+            factors = last.linear
+        if kirchhoff and not ((last and last.kirchhoff) or kirchhoff.is_needed(system, latent)):
+            kirchhoff = None
+        unknowns = self.scheme.reading @ latent
+        root = SimplifiedNewton(system, self.scheme, unknowns, stopping.tolerance, factors, kirchhoff).run(
             stopping.max_steps
         )
         return StencilState(
@@ -166,21 +170,25 @@ class StencilState(State):
     root: Root
     placement: Placement
 
+    def _corrected(self, jacobian: sparse.csr_array) -> sparse.csr_array:
+        kirchhoff = self.root.kirchhoff
+        return jacobian + kirchhoff.jacobian(self.system, self.latent[:, 0].numpy()) if kirchhoff else jacobian
+
     @functools.cached_property
     def _jacobian(self) -> sparse.csr_array:
-        return self.system.jacobian_at(self.evaluation)
+        return self._corrected(self.system.jacobian_at(self.evaluation))
 
     def stationarity(self) -> list[Tensor]:
-        return [self.evaluation.flat] if self.root.has_parameters else []
+        if not self.root.has_parameters:
+            return []
+        kirchhoff, flat = self.root.kirchhoff, self.evaluation.flat
+        return [flat + kirchhoff.residuals(self.system, self.latent[:, 0].numpy()) if kirchhoff else flat]
 
     def _linearized(self) -> Linearized:
         """Factored at the solution. Newton's own factors are of an earlier iterate, or an earlier time."""
-        jacobian = None if self.is_linear else self.system.linearized(self.evaluation)[0]
-        return (
-            self.root.linear
-            if jacobian is None
-            else Linearized(self.root.linear.scheme, self.system, jacobian)
-        )
+        if self.is_linear or (jacobian := self.system.linearized(self.evaluation)[0]) is None:
+            return self.root.linear
+        return Linearized(self.root.linear.scheme, self.system, jacobian, self._corrected(jacobian))
 
     def response(self, rhs: Tensor, *, transposed: bool = False, tolerance: float | None = None) -> Tensor:
         if tolerance is None:

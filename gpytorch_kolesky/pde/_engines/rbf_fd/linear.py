@@ -14,7 +14,7 @@ from ..._problem.collocation.system import System
 from ..._problem.collocation.trend import split_trends
 from ..._products import times
 from .scheme import Scheme
-from .viscosity import viscosities
+from .viscosity import hyperviscosity
 
 _ROUNDING = 1e-14  # of the size of an equation's terms
 _PINNED = 1e-8  # a singular value of the pins' rows on the free trends, each of size 1
@@ -33,28 +33,13 @@ class Linearized:
     """
 
     def __init__(
-        self,
-        scheme: Scheme,
-        system: System,
-        jacobian: sparse.csr_array,
-        earlier: "Linearized | None" = None,
+        self, scheme: Scheme, system: System, jacobian: sparse.csr_array, corrected: sparse.csr_array
     ) -> None:
-        """An `earlier` iterate's viscosity is kept, and with it the equations as they were."""
-        self.viscosity: sparse.csr_array
-        self.is_degenerate: bool
-        self.scheme, self.rows, self._system, self._jacobian = (
-            scheme,
-            scheme.joins @ jacobian,
-            system,
-            jacobian,
-        )
-        found = (
-            (earlier.viscosity, earlier.is_degenerate)
-            if earlier
-            else viscosities(scheme, system, jacobian, self.rows)
-        )
-        self.viscosity, self.is_degenerate = found
-        self.matrix = whole = self.rows @ scheme.expansion + self.viscosity
+        """`jacobian` is F′, and `corrected` has that of Kirchhoff's correction added, if there is one."""
+        self.scheme, self.rows, self._system, self._jacobian = scheme, scheme.joins @ jacobian, system, jacobian
+        rows = self.rows if corrected is jacobian else scheme.joins @ corrected
+        self.viscosity = hyperviscosity(scheme, system, self.rows, rows)
+        self.matrix = whole = rows @ scheme.expansion + self.viscosity
         free = free_trends(scheme, system, jacobian)
         self.free = scheme.reading @ free
         if free.shape[1] or len(scheme.pins):

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._problem.collocation.system import System
 from ..newton import Newton
 from ..report import Report
+from .kirchhoff import Kirchhoff
 from .linear import Linearized
 from .scheme import Scheme
 
@@ -50,7 +51,7 @@ class Root(NamedTuple):
         sources: the strengths of those that balance the data, if constants are free.
         residuals: F, before the last small correction.
         linear: the last factors.
-        is_fresh: whether they were made in this solve.
+        kirchhoff: what corrected F, if anything did.
         is_linear: whether they are of F′ at any z.
         is_exact: whether they are of F′ here, as one step that converged shows.
         has_parameters: whether F depends on a tensor that requires a gradient.
@@ -61,7 +62,7 @@ class Root(NamedTuple):
     sources: ndarray
     residuals: ndarray
     linear: Linearized
-    is_fresh: bool
+    kirchhoff: Kirchhoff | None
     is_linear: bool
     is_exact: bool
     has_parameters: bool
@@ -73,16 +74,18 @@ class SimplifiedNewton(Newton[_Step, Root]):
     and begins with those of a similar system, if there is an `earlier` one."""
 
     def __init__(
-        self, system: System, scheme: Scheme, unknowns: ndarray, tolerance: float, earlier: Linearized | None
+        self, system: System, scheme: Scheme, unknowns: ndarray, tolerance: float, earlier: Linearized | None, kirchhoff: Kirchhoff | None
     ) -> None:
         self._system, self._scheme, self._tolerance = system, scheme, tolerance
-        self._earlier = self._kept = earlier
+        self._kept, self._kirchhoff = earlier, kirchhoff
         self._at, self._is_linear = self._iterate(unknowns), False
         self._following: ndarray | None = None
 
     def _iterate(self, state: ndarray) -> _Iterate:
         latent = self._scheme.expansion @ state[: len(self._scheme.points)]
         residuals, self._has_parameters = self._system.residuals(latent)
+        if self._kirchhoff:
+            residuals += self._kirchhoff.residuals(self._system, latent).detach().numpy()
         return _Iterate(state, latent, residuals, self._scheme.space.sizes(torch.from_numpy(latent[:, None])))
 
     def report(self, converged: bool) -> Report:
@@ -93,9 +96,10 @@ class SimplifiedNewton(Newton[_Step, Root]):
         jacobian, self._is_linear = self._system.linearized(evaluation)
         if jacobian is None:
             raise self.failure("the residuals' derivatives vanish or are not finite")
-        # The viscosity of a degenerate front is not small, so Newton must not see it change.
-        last: Linearized | None = vars(self).get("_linear")
-        return Linearized(self._scheme, self._system, jacobian, last if last and last.is_degenerate else None)
+        corrected = jacobian
+        if self._kirchhoff:
+            corrected = jacobian + self._kirchhoff.jacobian(self._system, self._at.latent)
+        return Linearized(self._scheme, self._system, jacobian, corrected)
 
     def aim(self) -> None:
         self._is_renewed, at = self._kept is None, self._at
@@ -143,7 +147,7 @@ class SimplifiedNewton(Newton[_Step, Root]):
             )
             latent = torch.from_numpy(self._scheme.expansion @ unknowns[:, None])
             flags = (
-                linear is not self._earlier,
+                self._kirchhoff,
                 self._is_linear and is_first,
                 is_first and step.contraction < _EXACT,
             )

@@ -78,8 +78,7 @@ class System:
         other.blocks = [*blocks, *(replace(move(blocks[i]), copy_of=(i, move)) for i, move in copies)]
         other.known, other.step = known, step
         if not step:  # Another problem's residuals may hold data, and so be called otherwise.
-            for name in "_calls", "has_nonlinear_diffusion":
-                vars(other).pop(name, None)
+            vars(other).pop("calls", None)
         return other
 
     def only(self, numbers: Sequence[int]) -> "System":
@@ -171,7 +170,7 @@ class System:
         and whether any tensor that requires a gradient took part."""
         found, has_parameters = np.empty(self.starts[-1]), self.known is not None and self.known.requires_grad
         with torch.enable_grad():
-            for number, x, reader, places in self._calls:
+            for number, x, reader, places in self.calls:
                 block = self.blocks[number] if x is None else replace(self.blocks[number], x=x)
                 terms = torch.from_numpy((reader @ latent).reshape(-1, len(block.x)))
                 own = block(len(self.space.fields), self.terms[number], terms)
@@ -181,7 +180,7 @@ class System:
         return found, has_parameters
 
     @functools.cached_property
-    def _calls(self) -> list[tuple[int, Tensor | None, sparse.csr_array, ndarray]]:
+    def calls(self) -> list[tuple[int, Tensor | None, sparse.csr_array, ndarray]]:
         """For each call of a residual: its block; all its points, if it serves copies of that block too; the
         reader of its terms; and the places of its results in F, (outputs, n)."""
         groups: dict[int, list[int]] = {}
@@ -260,16 +259,6 @@ class System:
         by_term = copy.copy(self._by_term)
         by_term.data = np.concatenate([own.numpy().swapaxes(1, 2).ravel() for own in slopes])
         return by_term @ self.reader
-
-    @functools.cached_property
-    def has_nonlinear_diffusion(self) -> bool:
-        """Whether, in the first block, the weight of some second derivative depends on the fields."""
-        with recording():
-            terms = torch.ones(
-                len(self.terms[0]), len(self.points[0]), dtype=torch.float64, requires_grad=True
-            )
-            slopes = slopes_of(self.call(0, terms), terms)[:, [term.order == 2 for term in self.terms[0]]]
-            return slopes.requires_grad and bool(_gradient(slopes, terms, torch.ones_like(slopes)).any())
 
     def jacobian_at(self, evaluation: Evaluation) -> sparse.csr_array:
         """F′(z), (residuals, latent rows), where F was evaluated."""

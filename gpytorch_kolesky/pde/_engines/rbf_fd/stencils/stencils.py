@@ -82,15 +82,6 @@ class Stencils:
     def _tree(self) -> KDTree:
         return KDTree(self.points)
 
-    @functools.cached_property
-    def edges(self) -> tuple[ndarray, ndarray]:
-        """The two ends of each edge from a point to its 2d nearest neighbours, listed in both directions."""
-        near = self._neighbours(self.points, 2 * self.points.shape[1] + 1)
-        a, b = np.broadcast_arrays(np.arange(len(near))[:, None], near)
-        a, b = a[(b >= 0) & (a != b)], b[(b >= 0) & (a != b)]
-        first, second = np.unique(np.stack([np.r_[a, b], np.r_[b, a]]), axis=1)
-        return first, second
-
     def is_like(self, other: "Stencils") -> bool:
         """Whether they have the same weights, as a velocity's components do."""
         own, theirs = ((each.points, each.point_of, each.directions, *each.screens) for each in (self, other))
