@@ -17,8 +17,9 @@ from ._solution.solution import Solution
 from ._solve import first_resolution, outside_inference_mode, require_estimate, require_like
 from ._start import by_field
 from ._time.initial_state import InitialValues
+from ._time.pause import Evolution
 from ._time.rate import Rate
-from ._time.run import Evolution, Run
+from ._time.run import Run
 from ._time.stepper import as_time
 
 _LOOSEST = 1e-6  # a loose solve leaves a trace, and over many steps the traces move a front

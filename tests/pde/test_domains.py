@@ -193,7 +193,9 @@ def test_an_error_that_does_not_settle_is_reported(monkeypatch):
     line = pde.Box([0], [1])
     options = {"initial": lambda x: torch.sin(math.pi * x[:, 0]), "times": [0.02], "dt": 0.002}
     with pytest.warns(gk.AccuracyWarning, match="did not settle"):
-        pde.evolve(lambda u, x, t: u.d(0, 0), line, [pde.Dirichlet(line.boundary(), 0.0)], **options)
+        pde.evolve(
+            lambda u, x, t: u.d(0, 0) - u.value**3, line, [pde.Dirichlet(line.boundary(), 0.0)], **options
+        )
 
 
 @pytest.mark.parametrize(

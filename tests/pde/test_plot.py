@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from gpytorch_kolesky.pde._geometry import Ball, Box, Layout, graded
+from gpytorch_kolesky.pde._geometry import Ball, Box, NodeGenerator, graded
 from gpytorch_kolesky.pde._solution.plot import plot_field
 
 PLATE = Box([-1, -1], [1, 1]) - Ball([-0.4, -0.4], 0.3) - Box([0.2, 0.2], [1, 1])
@@ -119,7 +119,9 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
 def test_a_domain_shows_gaps_that_its_graded_points_do_not(d):
     domain = Box([0] * d, [1] * d) - Box([0.47, 0.3, -1][:d], [0.53, 2, 2][:d])
     spacing = graded(np.array([[0.47, 0.3, 0.5][:d]]), np.array([0.01]), slope=0.4)
-    x = np.concatenate([nodes.x for nodes in Layout([domain, domain.boundary()]).place(0.125, spacing)])
+    x = np.concatenate(
+        [nodes.x for nodes in NodeGenerator([domain, domain.boundary()]).place(0.125, spacing)]
+    )
     ax = draw(torch.from_numpy(x), domains=[domain])
     probes = np.random.default_rng(0).uniform(0.02, 0.98, (400, 2))
     assert painted(ax, probes[np.abs(probes[:, 0] - 0.5) > 0.05]).all()

@@ -21,7 +21,7 @@ ACCURACY = 1e-3  # on domains, unless another is asked
 MOST_FAILURES = 3  # solves that do not converge, each of which is taken for points too few
 _MOST_ROUNDS = 14
 _PATIENCE = 4  # rounds in which the error may fail to fall
-_MARGIN = 1.5  # on the fall of the error that a round aims for
+MARGIN = 1.5  # on the fall of the error that a round aims for
 _BRISK = 2.0  # the fall of the error in a round, where the solution is smooth
 _AIM_ON_A_LINE = 0.2  # of the accuracy, on even points: there errors may cancel, and points cost nothing
 _log = logging.getLogger("gpytorch_kolesky")
@@ -108,7 +108,7 @@ def to_accuracy(
                 reason = stop
                 break
             bar.update(max(100 * math.log(min(last.error, 1.0)) / math.log(min(aim, 0.5)) - bar.n, 0))
-            resolution = resolution.refined(last.assessment.indicators, _MARGIN * last.error / aim)
+            resolution = resolution.refined(last.assessment.indicators, MARGIN * last.error / aim)
     assert best is not None
     return best, resolution.remedy(reason)
 

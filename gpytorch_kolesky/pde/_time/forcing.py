@@ -15,7 +15,7 @@ from numpy import ndarray
 from scipy.ndimage import median_filter
 from torch import Tensor
 
-from .stepper import Stepper
+from .stepper import GAMMA, Stepper
 
 SAMPLES = 1024  # intervals in a run: an event that lasts a thousandth of it holds a sample
 _HALVINGS = 40  # of such an interval, which leave the rounding of the time itself
@@ -41,9 +41,9 @@ class Forcing:
 
     Args:
         stepper: gives the residuals at any time.
-        latent: the initial state, (latent rows, 1). The fields are held near it, but off it, so that a change
-            of a coefficient shows although its term may vanish there.
         tolerance: the share of a signal's range that a step may miss.
+        keeps_steps: whether the user gave the step. It is then shortened only for what its stages do not see,
+            and so the estimate would not either.
 
     Attributes:
         jumps: for each, the last time before it and the first after.
@@ -51,10 +51,11 @@ class Forcing:
     """
 
     @torch.no_grad()
-    def __init__(self, stepper: Stepper, latent: Tensor, end: float, tolerance: float) -> None:
+    def __init__(self, stepper: Stepper, end: float, tolerance: float, *, keeps_steps: bool) -> None:
+        self._keeps_steps = keeps_steps
         self.jumps, self.telling, self._tolerance = list[tuple[float, float]](), list[float](), tolerance
         self._times, self._signals = np.linspace(0, end, SAMPLES + 1), np.zeros((SAMPLES + 1, 0))
-        if not end or (signals := _signals(stepper, latent, end)) is None:
+        if not end or (signals := _signals(stepper, end)) is None:
             return
         sampled, sizes = map(np.array, zip(*map(signals, self._times), strict=True))
         ranges = np.ptp(sampled, axis=0)
@@ -65,8 +66,8 @@ class Forcing:
         )
         usual = median_filter(changes, size=(3, 1), mode="mirror")
         for i in np.flatnonzero(np.abs(changes - usual).max(1) > tolerance):
-            ends = [(self._times[i], sampled[i] / ranges), (self._times[i + 1], sampled[i + 1] / ranges)]
-            if jump := _bisected(lambda time: signals(time)[0] / ranges, *ends, tolerance):
+            left, right = ((self._times[j], sampled[j] / ranges) for j in (i, i + 1))
+            if jump := _bisected(lambda time: signals(time)[0] / ranges, left, right, tolerance):
                 self.jumps.append(jump[:2])
                 self._signals[i + 1 :] -= jump[2]
 
@@ -78,10 +79,18 @@ class Forcing:
             first = max(min(first, last + 1 - _FEWEST), 0)
             signals = self._signals[first : max(last + 1, first + _FEWEST)]
             basis = _quadratics(len(signals))
-            if np.abs(signals - basis @ (basis.T @ signals)).max() <= self._tolerance:
+            missed = np.abs(signals - basis @ (basis.T @ signals)).max(0)
+            if (missed <= self._tolerance + (self._seen(time, step) if self._keeps_steps else 0)).all():
                 break
             step /= 2
         return step
+
+    def _seen(self, time: float, step: float) -> ndarray:
+        """By signal, the misfit that is no surprise to a step: from its bend and its slope at the stages."""
+        shares = np.array([0.0, 0.5, 2 * GAMMA, 1.0])
+        read = np.array([np.interp(time + shares * step, self._times, own) for own in self._signals.T])
+        change = read[:, -1:] - read[:, :1]
+        return 2 * np.abs(read - read[:, :1] - shares * change)[:, 1:3].min(1) + np.abs(change[:, 0]) / 10
 
 
 @functools.lru_cache(64)
@@ -90,14 +99,15 @@ def _quadratics(count: int) -> ndarray:
     return np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3)).Q
 
 
-def _signals(
-    stepper: Stepper, latent: Tensor, end: float
-) -> Callable[[float], tuple[ndarray, ndarray]] | None:
+def _signals(stepper: Stepper, end: float) -> Callable[[float], tuple[ndarray, ndarray]] | None:
     """A function of time: a few random combinations of each block's residuals, and the sizes of their terms.
-    None if nothing reads the time."""
+    None if nothing reads the time.
+
+    The fields are held near their start, but off it, so that a coefficient shows although its term vanishes.
+    """
     system, random = stepper.system, torch.Generator().manual_seed(0)
     count, held = len(system.space.fields), []
-    for terms in system.read(latent.detach()):
+    for terms in system.read(stepper.discretization.start.detach()):
         sizes = terms.abs().amax(1, keepdim=True)
         held.append(
             terms

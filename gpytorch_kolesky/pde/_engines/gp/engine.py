@@ -36,6 +36,7 @@ from .start import fitted_to_data, unmeasured
 from .uncertainty import Posterior
 
 _RETREATS = 3  # shorter and rougher default kernels, to fall back on
+_SEEN = 0.05  # of a discretization's error, defect correction finds far more than this
 _EFFORT = 0.1  # the share of the points that get check points, for each step of a run
 _MOST_STARS = 20_000  # of check points, whose weights are kept for the whole run
 
@@ -218,6 +219,24 @@ class GaussianState(State):
 
     def uncertainty(self, draws: Tensor | None = None) -> Uncertainty:
         return Posterior.of(self.least_norm.linear.measurements, self.latent)
+
+    @torch.no_grad()
+    def open_directions(self) -> Tensor:
+        """The free trends, and a draw from the posterior unless that is mere discretization error.
+
+        The draw meets the homogeneous equations at the points. If it meets them between the points too, so
+        that defect correction finds little of it, it is a true solution of theirs.
+        """
+        found, space = self.least_norm, self.least_norm.space
+        conditioning, random = found.linear.conditioning, torch.Generator().manual_seed(0)
+        white = torch.randn(len(self.latent), 1, generator=random, dtype=torch.float64)
+        draw = conditioning.error_of(white, 0 * conditioning.noise, 1e-6)
+        draw *= 1e-3 * (space.amplitude(self.latent) or 1.0) / (space.amplitude(draw) or 1.0)
+        meter = DefectMeter(self.system, found, _EFFORT, is_reused=False)
+        before, after = (meter(self.system, found._replace(latent=self.latent + e)) for e in (0, draw))
+        seen = correction(found, found.linear.of_equations(after.means - before.means))[0]
+        is_open = space.amplitude(seen) < _SEEN * space.amplitude(draw)
+        return torch.cat([conditioning.trends.free, draw[:, : int(is_open)]], 1)
 
     def defects(self, steps: int) -> Defects:
         shared = self.discretization

@@ -172,7 +172,9 @@ class StencilState(State):
 
     def _corrected(self, jacobian: sparse.csr_array) -> sparse.csr_array:
         kirchhoff = self.root.kirchhoff
-        return jacobian + kirchhoff.jacobian(self.system, self.latent[:, 0].numpy()) if kirchhoff else jacobian
+        return (
+            jacobian + kirchhoff.jacobian(self.system, self.latent[:, 0].numpy()) if kirchhoff else jacobian
+        )
 
     @functools.cached_property
     def _jacobian(self) -> sparse.csr_array:
@@ -206,6 +208,11 @@ class StencilState(State):
         assert isinstance(coarser, StencilState)
         corners, radius = self.placement.corners, self.placement.first_spacing / 2
         return compared(self, self.root, coarser.root, corners, radius, least, past)
+
+    def open_directions(self) -> Tensor:
+        linear = self.root.linear
+        free = linear.free[:, : linear.free.shape[1] * (len(linear.scheme.pins) < linear.free.shape[1])]
+        return torch.from_numpy(linear.scheme.expansion @ free)
 
     def uncertainty(self, draws: Tensor | None = None) -> Uncertainty:
         return ErrorDraws(

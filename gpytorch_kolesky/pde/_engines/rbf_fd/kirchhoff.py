@@ -120,11 +120,13 @@ class Kirchhoff:
         leaves = [_leaf(each) for each in (*pointwise, unknowns[own.unknown], unknowns[own.level])]
         terms, gradient, weighed, far = leaves
         near, at = terms[own.value, row], torch.cat([torch.arange(count), row, row])
-        # The weights on the second derivatives: at the point, then halfway to each neighbour's value, and there.
+        # The weights on the second derivatives: here, halfway to each neighbour's value, and there.
         moved = list(terms[:, at].unbind())
         moved[own.value] = value = torch.cat([terms[own.value], (near + far) / 2, far])
         weights = _weights(system, own, self._x[at], moved)
-        here, halfway, there = (weights * (_trace(system, own, weights) < 0)).split([count, *[len(row)] * 2], 1)
+        here, halfway, there = (weights * (_trace(system, own, weights) < 0)).split(
+            [count, *[len(row)] * 2], 1
+        )
         simpson = (here[:, row] + 4 * halfway + there) / 6 * (far - near)
         potentials = torch.where(torch.from_numpy(own.unknown == own.level), simpson, there * weighed)
         correction = torch.zeros_like(terms[0]).index_add(0, row, (own.weights * potentials).sum(0))
@@ -144,17 +146,21 @@ def _weights(system: System, own: _Diffusing, x: Tensor, terms: Sequence[Tensor]
     """(seconds, n): the residual's derivatives by the field's second derivatives, which are −step·D."""
     residual = replace(system.blocks[0], x=x)(len(system.space.fields), system.terms[0], terms)[own.output]
     seconds = [terms[number] for number in own.seconds]
-    return torch.stack(torch.autograd.grad(residual.sum(), seconds, create_graph=True, materialize_grads=True))
+    return torch.stack(
+        torch.autograd.grad(residual.sum(), seconds, create_graph=True, materialize_grads=True)
+    )
 
 
 def _trace(system: System, own: _Diffusing, weights: Tensor) -> Tensor:
     """(n,): the sum of those on pure derivatives. It is negative wherever the field diffuses."""
     operators = (terms_of(system.terms[0][number].operator).items() for number in own.seconds)
-    return weights.new_tensor([sum(factor for (a, b), factor in each if a == b) for each in operators]) @ weights
+    return (
+        weights.new_tensor([sum(factor for (a, b), factor in each if a == b) for each in operators]) @ weights
+    )
 
 
 def _nonlinear_seconds(system: System, output: int, field: int) -> list[int]:
-    """A field's second derivatives among the rate's terms, if their weights depend on its value; else none."""
+    """A field's second derivatives among the rate's terms, if their weights depend on its value."""
     block, terms = system.blocks[0], system.terms[0]
     seconds = [number for number, term in enumerate(terms) if term.field == field and term.order == 2]
     if system.orders[field] != 2 or not seconds:
@@ -162,7 +168,13 @@ def _nonlinear_seconds(system: System, output: int, field: int) -> list[int]:
     with recording():
         leaves = [_leaf(np.ones(len(block.x))) for _ in terms]
         residual = block(len(system.space.fields), terms, leaves)[output].sum()
-        weights = torch.autograd.grad(residual, [leaves[i] for i in seconds], create_graph=True, allow_unused=True)
+        weights = torch.autograd.grad(
+            residual, [leaves[i] for i in seconds], create_graph=True, allow_unused=True
+        )
         varying = [own.sum() for own in weights if own is not None and own.requires_grad]
         value = leaves[terms.index(Term(field, D()))]
-        return seconds if varying and torch.autograd.grad(varying, value, allow_unused=True)[0] is not None else []
+        return (
+            seconds
+            if varying and torch.autograd.grad(varying, value, allow_unused=True)[0] is not None
+            else []
+        )

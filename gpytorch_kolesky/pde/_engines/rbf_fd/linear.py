@@ -36,7 +36,12 @@ class Linearized:
         self, scheme: Scheme, system: System, jacobian: sparse.csr_array, corrected: sparse.csr_array
     ) -> None:
         """`jacobian` is F′, and `corrected` has that of Kirchhoff's correction added, if there is one."""
-        self.scheme, self.rows, self._system, self._jacobian = scheme, scheme.joins @ jacobian, system, jacobian
+        self.scheme, self.rows, self._system, self._jacobian = (
+            scheme,
+            scheme.joins @ jacobian,
+            system,
+            jacobian,
+        )
         rows = self.rows if corrected is jacobian else scheme.joins @ corrected
         self.viscosity = hyperviscosity(scheme, system, self.rows, rows)
         self.matrix = whole = rows @ scheme.expansion + self.viscosity

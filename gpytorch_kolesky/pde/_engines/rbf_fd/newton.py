@@ -74,7 +74,13 @@ class SimplifiedNewton(Newton[_Step, Root]):
     and begins with those of a similar system, if there is an `earlier` one."""
 
     def __init__(
-        self, system: System, scheme: Scheme, unknowns: ndarray, tolerance: float, earlier: Linearized | None, kirchhoff: Kirchhoff | None
+        self,
+        system: System,
+        scheme: Scheme,
+        unknowns: ndarray,
+        tolerance: float,
+        earlier: Linearized | None,
+        kirchhoff: Kirchhoff | None,
     ) -> None:
         self._system, self._scheme, self._tolerance = system, scheme, tolerance
         self._kept, self._kirchhoff = earlier, kirchhoff

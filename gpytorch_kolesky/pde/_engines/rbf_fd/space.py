@@ -51,6 +51,13 @@ class ErrorDraws(Uncertainty):
     def variance(self, number: int, x: Tensor, operator: D) -> Tensor:
         return self.space.evaluator(number, x.cpu(), [operator])(self.draws).square().mean((1, 2)).to(x)
 
+    def variance_of(self, functional: Tensor) -> Tensor:
+        return (functional.T @ self.draws).square().mean()
+
+    def sample(self, number: int, x: Tensor, count: int) -> Tensor:
+        white = torch.randn(self.draws.shape[1], count, dtype=torch.float64) / self.draws.shape[1] ** 0.5
+        return self.space.evaluator(number, x, [D()])(self.draws)[:, 0] @ white
+
     def content(self) -> dict[str, Any]:
         fields = [{"stencils": _stencils_content(own)} for own in self.space.stencils]
         return {"fields": fields, "draws": self.draws.clone()}
