@@ -39,15 +39,17 @@ def owners_of(
             if weights[kinds[kind], field]:
                 owners[kinds[kind]], orders[field] = field, system.orders[field]
     for number in inner:  # A field in time that does not diffuse is carried, or only reacts.
-        for kind, field in zip(np.flatnonzero(blocks == number), system.blocks[number].evolves, strict=False):
-            others = [f for f in range(len(fields)) if f != field and not orders[f]]
+        for kind, evolved in zip(
+            np.flatnonzero(blocks == number), system.blocks[number].evolves, strict=False
+        ):
+            others = [f for f in range(len(fields)) if f != evolved and not orders[f]]
             if (
                 owners[kind] < 0
-                and system.orders[field] < 2
-                and not orders[field]
+                and system.orders[evolved] < 2
+                and not orders[evolved]
                 and not any(sizes[f][kind, 1:].any() for f in others)
             ):
-                owners[kind] = field
+                owners[kind] = evolved
     if (owners < 0).all():
         return "its equation is not elliptic"
     for kinds in groups:
