@@ -20,8 +20,12 @@ def meet_botorch() -> None:
 def _register() -> None:
     try:
         from botorch.sampling.pathwise.features.generators import GenKernelFeatures
+
+        from .pathwise import register_update
     except ImportError:  # a release without it says itself that it does not know our kernels
         return
+
+    register_update()
 
     @GenKernelFeatures.register(StandIn)
     def of_wrapper(kernel: StandIn, **options: Any) -> Any:

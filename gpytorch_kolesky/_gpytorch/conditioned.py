@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._factor.reading import fingerprint
 from .._kernels.structure import Member, pick, with_parameters
-from .._operators.batches import at_positions, groups_of, map_groups
+from .._operators.batches import at_positions, distinct_shape, groups_of, map_groups
 from .._regression.problem import Problem
 from .._regression.vecchia.posterior import VecchiaPosterior
 from .matrices.kernel import KernelMatrix
@@ -91,10 +91,17 @@ class Conditioned:
         batch = x.shape[:-2]
         columns = np.broadcast_to(self._columns.reshape(self.batch), batch).ravel()
 
+        distinct = distinct_shape((x, 2))
+        sets = np.broadcast_to(np.arange(distinct.numel()).reshape(distinct), batch).ravel()
+
         def compute(member: Member, positions: np.ndarray) -> Tensor:
-            means = self._posteriors[member].mean(at_positions(x, 2, batch, positions).flatten(0, 1))
-            own = torch.as_tensor(columns[positions], device=x.device)
-            return means.unflatten(0, (len(positions), -1))[torch.arange(len(own), device=x.device), :, own]
+            # Members that differ only in their targets often share their points too.
+            _, first, own_set = np.unique(sets[positions], return_index=True, return_inverse=True)
+            means = self._posteriors[member].mean(at_positions(x, 2, batch, positions[first]).flatten(0, 1))
+            own_set, column = (
+                torch.as_tensor(each, device=x.device) for each in (own_set, columns[positions])
+            )
+            return means.unflatten(0, (len(first), -1))[own_set, :, column]
 
         return map_groups(self.distinct, batch, compute)
 

@@ -19,6 +19,8 @@ from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from .._checks import require_finite
+from .._gradients import refusing_gradient
+from .._kernels.autodiff import leaves_of
 from .._operators.batches import distinct_shape
 from .._operators.factorize import require_noise
 from .conditioned import Conditioned
@@ -27,6 +29,11 @@ from .matrices.kernel import KernelMatrix
 from .matrices.noisy import NoisyKernelMatrix
 from .matrices.posterior import PosteriorCovariance
 from .matrices.wrapped import MOST_ROUNDING, CholeskyMatrix, WrappedMatrix, is_close, operand_of
+
+_NO_GRADIENT = (
+    "This use of a prediction's covariance has no gradient by the hyperparameters or the training data. Use "
+    "its `covariance_matrix`, `variance`, Cholesky factor or `log_prob`, which have."
+)
 
 
 class Strategy(DefaultPredictionStrategy):
@@ -152,7 +159,12 @@ class Strategy(DefaultPredictionStrategy):
             return mean, ZeroLinearOperator(*batch, rows, rows, dtype=mean.dtype, device=mean.device)
         numbers = torch.arange(len(conditioned.posteriors), device=x.device).reshape(conditioned.distinct)
         options: dict[str, Any] = {"posteriors": conditioned.posteriors, "guard": guard, "dtype": mean.dtype}
-        return mean, PosteriorCovariance(x, noise.expand(*batch, rows), numbers.expand(batch), **options)
+        arguments = [x, noise.expand(*batch, rows), numbers.expand(batch)]
+        if keeps_graph:
+            weights = [leaf for leaf in leaves_of([noisy.gram.x1]) if isinstance(leaf, torch.nn.Parameter)]
+            sources = *hyperparameters, noisy.noise, *self.train_inputs, *weights
+            arguments.append(refusing_gradient(mean.new_zeros(batch), sources, _NO_GRADIENT))
+        return mean, PosteriorCovariance(*arguments, **options)
 
     def _training_prior(self, test_mean: Tensor, cross: Any) -> tuple[Any, bool]:
         """The training rows' prior as it is now, and whether `cross` belongs to one joint prior with it."""

@@ -3,6 +3,8 @@
 import gpytorch
 import pytest
 import torch
+from linear_operator.operators import RootLinearOperator
+from support import ROOT, run_python
 
 import gpytorch_kolesky as gk
 from benchmarks.common import (
@@ -102,6 +104,20 @@ def test_a_factor_for_other_parameters_is_not_reused(change):
     means, variances = prediction_errors(fantasy, reference, test)
     assert means.abs().max() < 0.15
     assert_within_the_promise(variances)
+
+
+def test_a_gradient_that_linear_operator_would_drop_raises():
+    model, vectors = regression(50).wrapped(gk.VecchiaKernel).eval(), torch.randn(4, 2)
+    with gpytorch.settings.detach_test_caches(False):
+        covariance = model(torch.rand(4, 2)).lazy_covariance_matrix
+        total = ((covariance + RootLinearOperator(vectors)) @ vectors).sum()
+    with pytest.raises(NotImplementedError, match="covariance_matrix"):
+        total.backward()
+
+
+@pytest.mark.slow
+def test_botorchs_sample_paths():
+    run_python(ROOT / "tests" / "gp" / "sample_paths.py")
 
 
 LEFT_OUT = {

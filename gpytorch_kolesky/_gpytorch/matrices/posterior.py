@@ -22,7 +22,9 @@ _ROWS_AT_ONCE = 64  # of small covariances that are computed together
 class PosteriorCovariance(DefiniteOperator):
     """At the points x, (..., m, d), plus diag(noise). `numbers` picks each member's posterior.
 
-    Every result passes through `guard`, which refuses gradients that it would get wrong.
+    Every result passes through `guard`, which refuses gradients that it would get wrong. linear_operator's
+    own functions differentiate only by the arguments, not by what the posteriors were made from. Where those
+    have a graph, `witness` holds zeros of the batch's shape, whose gradient raises.
     """
 
     def __init__(
@@ -30,12 +32,12 @@ class PosteriorCovariance(DefiniteOperator):
         x: Tensor,
         noise: Tensor,
         numbers: Tensor,
-        *,
+        *witness: Tensor,
         posteriors: tuple[Any, ...],
         guard: Callable[[Tensor], Tensor],
         dtype: torch.dtype,
     ) -> None:
-        super().__init__(x, noise, numbers, posteriors=posteriors, guard=guard, dtype=dtype)
+        super().__init__(x, noise, numbers, *witness, posteriors=posteriors, guard=guard, dtype=dtype)
         self._x, self._noise, self._numbers, self._posteriors = x, noise, numbers, posteriors
         self._guard = guard
 
@@ -135,5 +137,5 @@ class PosteriorCovariance(DefiniteOperator):
         if not isinstance(other, DiagLinearOperator):
             return super().__add__(other)
         noise = self._noise + other.diagonal()
-        x, _, numbers = self._expand_batch(noise.shape[:-1])._args
-        return self._replaced(x, noise, numbers)
+        x, _, *others = self._expand_batch(noise.shape[:-1])._args
+        return self._replaced(x, noise, *others)
