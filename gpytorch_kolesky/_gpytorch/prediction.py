@@ -19,6 +19,7 @@ from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from .._checks import require_finite
+from .._errors import warn
 from .._gradients import refusing_gradient
 from .._kernels.autodiff import leaves_of
 from .._operators.batches import distinct_shape
@@ -95,6 +96,11 @@ class Strategy(DefaultPredictionStrategy):
         count, labels = child.num_train - self.num_train, child.train_labels
         # A fixed-noise likelihood stores the new variances itself, and a multitask one takes none.
         is_stored = isinstance(getattr(child.likelihood, "noise_covar", None), FixedGaussianNoise)
+        if noise is not None and not is_stored and len(self.train_shape) > 1:
+            warn(
+                "A multitask likelihood ignores the `noise` of a fantasy, and gives the new rows its own. "
+                "For a noise of their own, give each task's rows a task column and use an IndexKernel."
+            )
         if noise is None or is_stored or len(self.train_shape) > 1:
             if self._fantasy_noise is None:
                 return None
@@ -164,6 +170,8 @@ class Strategy(DefaultPredictionStrategy):
             weights = [leaf for leaf in leaves_of([noisy.gram.x1]) if isinstance(leaf, torch.nn.Parameter)]
             sources = *hyperparameters, noisy.noise, *self.train_inputs, *weights
             arguments.append(refusing_gradient(mean.new_zeros(batch), sources, _NO_GRADIENT))
+        elif mean.requires_grad:
+            arguments.append(guard(mean.new_zeros(batch).requires_grad_()))
         return mean, PosteriorCovariance(*arguments, **options)
 
     def _training_prior(self, test_mean: Tensor, cross: Any) -> tuple[Any, bool]:

@@ -7,7 +7,8 @@ import torch
 from gpytorch import likelihoods, means, settings
 from support import WRAPPERS
 
-from benchmarks.common import Model, scaled
+import gpytorch_kolesky as gk
+from benchmarks.common import Model, gradient_model, scaled
 
 pytestmark = pytest.mark.parametrize("wrapper", WRAPPERS)
 
@@ -61,6 +62,14 @@ def test_a_fantasy_with_a_bad_noise_is_refused(wrapper, noise, message):
     with pytest.raises(ValueError, match=message):
         model.get_fantasy_model(queries, torch.zeros(2), noise=torch.tensor(noise))
     assert_predicts(model, queries, (before.mean, before.variance))
+
+
+def test_a_multitask_fantasy_says_that_it_takes_no_noise(wrapper):
+    x = torch.rand(5, 1)
+    model = gradient_model(x, torch.randn(5, 2), wrapper(gk.GradKernel(scaled()))).eval()
+    model(x / 2)
+    with pytest.warns(gk.AccuracyWarning, match="ignores the `noise`"):
+        model.get_fantasy_model(x[:1] / 2, torch.zeros(1, 2), noise=torch.ones(1, 2))
 
 
 @pytest.mark.parametrize("own_batch", [(), (3,)])

@@ -23,8 +23,8 @@ class PosteriorCovariance(DefiniteOperator):
     """At the points x, (..., m, d), plus diag(noise). `numbers` picks each member's posterior.
 
     Every result passes through `guard`, which refuses gradients that it would get wrong. linear_operator's
-    own functions differentiate only by the arguments, not by what the posteriors were made from. Where those
-    have a graph, `witness` holds zeros of the batch's shape, whose gradient raises.
+    own functions differentiate only by the arguments, not by what the posteriors were made from. So
+    `witness` may hold zeros of the batch's shape, whose gradient raises if a part would be lost.
     """
 
     def __init__(
