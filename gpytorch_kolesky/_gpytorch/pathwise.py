@@ -1,4 +1,4 @@
-"""BoTorch's pathwise samples with no dense factor. Only `botorch.py` imports this, after the user has BoTorch.
+"""BoTorch's pathwise samples with no dense factor. Imported only once the user has imported BoTorch.
 
 By Matheron's rule a posterior path is a prior path f plus the posterior mean for the targets y − f(X) − ε,
 where ε is a draw of the noise. BoTorch finds that mean by dense Cholesky; here it is the wrapper's own.
