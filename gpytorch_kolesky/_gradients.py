@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 class _Refuse(torch.autograd.Function):
@@ -26,11 +27,16 @@ def refusing_gradient(result: Tensor, causes: Sequence[Tensor], message: str) ->
 
 
 def refuse_transforms() -> None:
-    """Plans and compiled loops read tensors as numbers, which a trace would record as constants."""
+    """Raise under tracing, forward mode and `torch.func`, to which our loops' results would be constants."""
     if torch.jit.is_tracing():
         raise NotImplementedError(
             "torch.jit.trace cannot record gpytorch-kolesky: the traced model would be wrong at new points. "
             "Store the model with torch.save, or trace it with the unwrapped kernel."
+        )
+    if forward_ad._current_level >= 0:
+        raise NotImplementedError(
+            "gpytorch-kolesky has no forward-mode derivatives, and would lose the tangents of dual tensors. "
+            "Call it outside `dual_level`, and take gradients with torch.autograd.grad."
         )
     if torch._C._are_functorch_transforms_active():
         raise NotImplementedError(

@@ -7,6 +7,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._gradients import refuse_transforms
 from .._kernels.structure import Member, pick
 from .._memory import require_memory
 from .batches import map_columns
@@ -44,6 +45,7 @@ class MemberwiseOperator(LinearOperator):
 
     def _over_columns(self, act: Any, vectors: Tensor) -> Tensor:
         """`act(member, float64 columns (n, k))` over our batch and the vectors', (..., n, k) or (n,)."""
+        refuse_transforms()
         if vectors.dim() == 1:
             return self._over_columns(act, vectors[:, None])[..., 0]
         if vectors.shape[-2] != self.shape[-1]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._checks import as_count, as_points
 from .._compiled.jit import compiled, inner
+from .._gradients import refusing_gradient
 from .._memory import require_memory
 from .tree import Tree, build_tree, is_leaf, nearest, over_nodes, squared_distance, squared_gap
 
@@ -28,7 +29,7 @@ def maximin(x: Any, *, k: int = 1, given: Any = None) -> tuple[Tensor, Tensor]:
 
     Returns:
         `order`, (n,) indices into `x`, and `lengthscales`, (n,): the distance from `x[order[i]]` to its
-        k-th nearest earlier point, infinite while there are fewer than k.
+        k-th nearest earlier point, infinite while there are fewer than k. Their gradient raises.
     """
     points, k = as_points(x), as_count(k, "k")
     earlier = points[:0] if given is None else as_points(given, "given", allow_empty=True)
@@ -40,9 +41,10 @@ def maximin(x: Any, *, k: int = 1, given: Any = None) -> tuple[Tensor, Tensor]:
     canonical = np.lexsort(array.T[::-1])  # ties then break the same way in whatever order the points came
     tree = build_tree(array[canonical])
     order, lengthscales = order_tree(tree, k, earlier_array)
+    message = "The lengthscales of maximin have no gradient by the points. Pass `x.detach()`."
     return (
         torch.from_numpy(canonical[tree.source[order]]).to(points.device),
-        torch.from_numpy(lengthscales).to(points),
+        refusing_gradient(torch.from_numpy(lengthscales).to(points), [points, earlier], message),
     )
 
 

@@ -253,7 +253,9 @@ class NoisyKernelMatrix(WrappedMatrix):
 
     def masked(self, mask: Tensor) -> "NoisyKernelMatrix":
         if not mask.any():
-            raise ValueError("Every target is NaN, so there is nothing to learn from.")
+            raise ValueError(
+                "Every target is NaN, at least in one member of the batch, so there is nothing to learn from."
+            )
         if mask.all():
             return self
         kept = np.flatnonzero(mask.cpu().numpy())
