@@ -31,9 +31,7 @@ class StandIn(EnclosingKernel):
         kernel = self.__dict__.get("_modules", {}).get("kernel")
         if kernel is None or name.startswith("_") or name in self.__dict__ or name == "kernel":
             return False
-        return name in ("lengthscale", "batch_shape") or (
-            not hasattr(type(self), name) and hasattr(kernel, name)
-        )
+        return name == "lengthscale" or (not hasattr(type(self), name) and hasattr(kernel, name))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.kernel, name) if self._belongs_inside(name) else super().__getattr__(name)
