@@ -10,6 +10,7 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.utils.warnings import PerformanceWarning
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
 from .._errors import NotFiniteError, warn
@@ -70,6 +71,11 @@ def _batch_shape(prior: MultivariateNormal, targets: Tensor, likelihood: Any) ->
     return torch.broadcast_shapes(prior.batch_shape, targets.shape[: -len(event)])
 
 
+def _require_room_for_dense(rows: int) -> None:
+    what = f"Dense expectation propagation on {rows:,} rows"
+    require_memory(_DENSE_COPIES * 8 * rows**2, what, "Wrap the whole kernel in VecchiaKernel.")
+
+
 class Cache:
     """The sparse factors' patterns, for each member of a batch. They can always be made again.
 
@@ -112,7 +118,11 @@ class FixedPoints:
         means = prior.loc.double().expand(*batch, size).reshape(-1, size)
         self._density = LogDensity(likelihood, targets, *arguments)
         self._density.require_support(means.flatten())
-        self._matrix = prior.lazy_covariance_matrix.evaluate_kernel()
+        lazy = prior.lazy_covariance_matrix
+        kernels = lazy.kernel.modules() if isinstance(lazy, LazyEvaluatedKernelTensor) else ()
+        if not any(isinstance(kernel, VecchiaKernel) for kernel in kernels):
+            _require_room_for_dense(size)  # before GPyTorch makes the matrix
+        self._matrix = lazy.evaluate_kernel()
         self.sites = means.new_zeros(len(means), 2, size)
         start = start.to(self.sites) if start is not None and start.shape == self.sites.shape else self.sites
         self._sweeps, evidences = [], []
@@ -175,11 +185,7 @@ class FixedPoints:
                 "diagonal.",
                 PerformanceWarning,
             )
-        require_memory(
-            _DENSE_COPIES * 8 * size**2,
-            f"Dense expectation propagation on {size:,} rows",
-            "Wrap the whole kernel in VecchiaKernel.",
-        )
+        _require_room_for_dense(size)
         covariance = pick(operand_of(self._matrix).to_dense(), member, 2)
         if size < len(covariance):
             covariance = covariance[self._observed][:, self._observed]

@@ -119,11 +119,12 @@ class LogDensity:
 
     @torch.no_grad()
     def require_support(self, latent: Tensor) -> None:
-        """Raise at a target that the likelihood cannot produce, whatever the latent values, (rows,), are."""
+        """Raise at a target outside the likelihood's support, which is asked at these latent values, (rows,)."""
         self.of_all(latent[None])
         targets = self.targets.reshape(self._shape)
-        with _unvalidated():
-            is_allowed = in_support(self._given(latent.reshape(self._shape)), targets) & targets.isfinite()
+        with _unvalidated():  # a support that moves with the latent value is tried at the target too
+            here, there = (in_support(self._given(f), targets) for f in (latent.reshape(self._shape), targets))
+        is_allowed = (here | there) & targets.isfinite()
         self.refuse((~is_allowed.flatten() & ~self._is_missing).nonzero()[:, 0])
 
     def refuse(self, rows: Tensor) -> None:

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import GaussianLikelihood, Likelihood, _GaussianLikelihoodBase
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood, SoftmaxLikelihood, _GaussianLikelihoodBase
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from .._gpytorch.matrices.wrapped import operand_of
 from .._gradients import refuse_transforms
 from .approximation import Approximation, Cache, FixedPoints
 from .density import LogDensity
@@ -44,6 +45,13 @@ class LatentGP(ExactGP):
                 "likelihood must be an instance of a GPyTorch Likelihood, such as BernoulliLikelihood(), but "
                 f"got {likelihood!r}."
             )
+        if isinstance(likelihood, SoftmaxLikelihood):
+            raise TypeError(
+                "A LatentGP has one latent value a row. For several classes, use "
+                "DirichletClassificationLikelihood in an ExactGP."
+            )
+        if not isinstance(train_targets, Tensor | None):
+            raise TypeError(f"train_targets must be a tensor, but got {type(train_targets).__name__}.")
         super().__init__(train_inputs, train_targets, GaussianLikelihood())  # which is all that it admits
         self.likelihood = likelihood
         self._sites: Tensor | None = None  # of the last step, from which the next starts
@@ -104,12 +112,12 @@ class LatentGP(ExactGP):
     @torch.no_grad()
     def _state(self, prior: MultivariateNormal) -> list[Tensor]:
         """All that the sites depend on: the tensors, and some values for what no tensor holds."""
-        corner = prior.lazy_covariance_matrix.evaluate_kernel()[..., :_WATCHED_ROWS, :_WATCHED_ROWS]
+        corner = prior.lazy_covariance_matrix[..., :_WATCHED_ROWS, :_WATCHED_ROWS].evaluate_kernel()
         state = [*self.parameters(), *self.buffers(), *self.train_inputs, self.train_targets, prior.mean]
         if self.train_targets.shape == prior.mean.shape:
             density = LogDensity(self.likelihood, self.train_targets, *self._arguments)
             state.append(density.of_all(prior.mean.double()))
-        return [*state, corner.to_dense()]
+        return [*state, operand_of(corner).to_dense()]
 
     def _propagate(
         self, prior: MultivariateNormal, likelihood: Any, targets: Tensor, arguments: Any
@@ -173,6 +181,8 @@ class LatentMarginalLogLikelihood(ExactMarginalLogLikelihood):
             return super().forward(function_dist, target, *params, **kwargs)
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError("Pass the latent prior, as in mll(model(x), y), and not the likelihood's output.")
-        evidence = self.model._propagate(function_dist, self.likelihood, target, (params, kwargs)).evidence
-        total = self._add_other_terms(evidence.clone(), params) / function_dist.event_shape.numel()
+        data = function_dist, self.likelihood, target, (params, kwargs)
+        # In eval mode this scores a prediction on other rows, of which the model must keep nothing.
+        found = self.model._propagate(*data) if self.model.training else FixedPoints(*data, None, Cache())
+        total = self._add_other_terms(found.evidence.clone(), params) / function_dist.event_shape.numel()
         return total.to(function_dist.loc.dtype)

@@ -22,7 +22,7 @@ from .dense import Marginals, Prior
 from .density import LogDensity
 from .tilted import Tilted
 
-MOST_SWEEPS = 200
+MOST_SWEEPS = 100
 _DAMPING, _LEAST_DAMPING, _CUTBACK = 0.8, 0.05, 0.7
 _LEAST_SHARE = 1e-2  # of a marginal's precision; a site that was cut has none, and still moves the mean
 _WORST_OVER_TYPICAL = 10  # how much more than the tolerance one row may move

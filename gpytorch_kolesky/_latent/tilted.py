@@ -88,14 +88,15 @@ class _Integrand:
 
     def ends(self, centre: Tensor) -> Tensor:
         """(2, rows): beyond these the integrand is negligible. A large count lies far out in the cavity."""
-        inner = torch.stack([torch.minimum(centre, self.mean), torch.maximum(centre, self.mean)])
-        reach = _REACH * self.variance.sqrt() * inner.new_tensor([[-1.0], [1.0]])
         owner = torch.arange(len(centre), device=centre.device)
-        highest = self.log_at(inner, owner).amax(0)
+        places = torch.stack([centre, self.mean, self.density.targets[self.rows]])
+        highest = (logs := self.log_at(places, owner)).amax(0)
+        inner = torch.stack(torch.where(logs > highest - _NEGLIGIBLE, places, centre).aminmax(dim=0))
+        reach = _REACH * self.variance.sqrt() * inner.new_tensor([[-1.0], [1.0]])
         for _ in range(_MOST_HALVINGS):
             logs = self.log_at(inner[:, owner] + reach[:, owner], owner)
             highest = torch.maximum(highest, logs.amax(0))
-            is_short = logs >= highest - _NEGLIGIBLE
+            is_short = logs > highest - _NEGLIGIBLE
             reach[:, owner] *= 1 + is_short
             if not (is_open := is_short.any(0)).any():
                 break
