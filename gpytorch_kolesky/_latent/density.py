@@ -113,7 +113,7 @@ class LogDensity:
         """(k, p) from latent values (k, p) at one of the `batches` of rows, (p,)."""
         if self.is_row_blind:
             with _unvalidated():
-                return self._given(latent).log_prob(self.targets[rows]).reshape(latent.shape)
+                return self._given(latent).log_prob(self.targets.take(rows)).reshape(latent.shape)
         every = latent.new_zeros(len(latent), len(self.targets)).index_copy_(1, rows, latent)
         return self.of_all(every).index_select(1, rows)
 

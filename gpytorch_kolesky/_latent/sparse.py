@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from .._errors import warn
@@ -28,7 +29,7 @@ from .propagation import Sweep
 _NUGGET = 1e-8  # of a row's variance
 _LEAST_PRECISION = 1e-14  # of a row's prior precision
 _SOLVE_TOLERANCE = 1e-3  # of each sweep's change
-_FIRST_DROP, _LEAST_DROP = 1e-2, 1e-6  # as `PosteriorFactor` takes them
+_FIRST_DROP, _LEAST_DROP = 0.1, 1e-6  # as `PosteriorFactor` takes them
 _CHECKED_ROWS = 192
 _REPORTED = 0.05  # in the loss for each row, as for Gaussian data
 _DRIFT = 0.5  # the relative change of the data's weight at which the entries are chosen anew
@@ -55,6 +56,16 @@ def report_screening(problem: Problem, arrangement: Arrangement, sweep: Sweep) -
             )
 
 
+def _root_of_one_plus(gram: Tensor) -> Tensor:
+    gram.diagonal().add_(1)
+    return torch.linalg.cholesky(gram)
+
+
+def _variances_under(root: Tensor, basis: Tensor) -> Tensor:
+    """Of basis · u, where u has the precision root · rootᵀ."""
+    return torch.linalg.solve_triangular(root.T, basis, upper=True, left=False).square_().sum(1)
+
+
 class Elimination(NamedTuple):
     """The factor of Q + W, with log det(I + Q⁻¹W) and that's gradients."""
 
@@ -71,17 +82,16 @@ class Elimination(NamedTuple):
             logdet = factor.logdet()
             return cls(factor, logdet.detach(), *torch.autograd.grad(logdet, leaves))
 
-    def error(self) -> float:
-        """The variances' relative RMS error on some rows, beside those from solves with Q + W."""
-        rows = np.random.default_rng(0).permutation(len(self.variances))[:_CHECKED_ROWS]
-        solved = self.factor.variances_of(np.arange(len(rows) + 1), rows, self.variances.new_ones(len(rows)))
-        apart = (self.variances[index_on(rows, solved.device)] / solved - 1).square().mean().sqrt()
+    def error(self, rows: ndarray, floors: Tensor) -> float:
+        """The RMS error of these rows' variances, beside solves with the factor, and the factor's own.
+
+        It is relative to the variances, or to the `floors` if those are larger.
+        """
+        solved = self.factor.variances_of(np.arange(len(rows) + 1), rows, torch.ones_like(floors))
         # The factor's own error is that of its worst functional; a single row's is several times less.
-        return (
-            float(apart.nan_to_num(math.inf)) + self.factor.error / 5
-            if self.variances.min() > 0
-            else math.inf
-        )
+        errors = (self.variances[index_on(rows, floors.device)] - solved).abs() + solved * self.factor.error / 5
+        typical = (errors / torch.maximum(solved, floors)).square().mean().sqrt().nan_to_num(math.inf)
+        return float(typical) if self.variances.min() > 0 else math.inf
 
 
 class Fill:
@@ -96,7 +106,7 @@ class Fill:
         self._last: PosteriorFactor | None = None
         self._made_for = torch.empty(0)
 
-    def eliminate(self, prior: Factor, precisions: Tensor, constant: Tensor | None) -> Elimination:
+    def eliminate(self, prior: Factor, low_rank: Tensor, precisions: Tensor, constant: Tensor | None) -> Elimination:
         """On the last factor's entries, unless the data now weigh much more or less beside the prior."""
         weights = (precisions / prior.diagonal().square()).log1p()
         if self._last is not None and self._last.prior.plan is prior.plan:
@@ -107,9 +117,13 @@ class Fill:
                     self._last = found.factor
                     return found
         self._last, self._made_for = None, weights
+        rows = np.random.default_rng(0).permutation(len(prior))[:_CHECKED_ROWS]
+        # No row's whole variance is less than it would be under the low-rank part alone.
+        root = _root_of_one_plus(low_rank.T @ (precisions[:, None] * low_rank))
+        floors = _variances_under(root, low_rank[index_on(rows, low_rank.device)])
         while True:
             found = Elimination.of(prior, precisions, constant, drop=self._drop)
-            if (error := found.error()) <= self._tolerance or found.factor.drop <= _LEAST_DROP:
+            if (error := found.error(rows, floors)) <= self._tolerance or found.factor.drop <= _LEAST_DROP:
                 break
             self._drop = found.factor.drop / 3
         if error > 5 * self._tolerance:
@@ -150,19 +164,17 @@ class SparsePrior:
                 for each in (precisions, shifts)
             )
         precisions = precisions + self._least_precisions
-        posterior, logdet, variance, by_factor = self._fill.eliminate(factor, precisions, self._constant)
+        posterior, logdet, variance, by_factor = self._fill.eliminate(factor, low_rank, precisions, self._constant)
         precisions, shifts = precisions[:, None], shifts[:, None]
         # Only the change since the last sweep is solved for, so the error falls as the sweeps settle.
         residuals = torch.cat([shifts, precisions * low_rank], 1) - posterior.precision_times(self._solutions)
         self._solutions = solutions = self._solutions + posterior.solve(residuals, _SOLVE_TOLERANCE)
         white, basis = factor.whiten(solutions), low_rank - solutions[:, 1:]
-        schur = white[:, 1:].T @ white[:, 1:] + basis.T @ (precisions * basis)
-        schur.diagonal().add_(1)
-        root = torch.linalg.cholesky(schur)
+        root = _root_of_one_plus(white[:, 1:].T @ white[:, 1:] + basis.T @ (precisions * basis))
         pull = basis.T @ (shifts - precisions * solutions[:, :1]) + white[:, 1:].T @ white[:, :1]
         weights = torch.cholesky_solve(pull, root)
         mean, white_mean = solutions[:, :1] + basis @ weights, white[:, :1] - white[:, 1:] @ weights
-        variance += torch.linalg.solve_triangular(root.T, basis, upper=True, left=False).square_().sum(1)
+        variance += _variances_under(root, basis)
         energy = white_mean.square().sum() + weights.square().sum() + logdet + 2 * root.diagonal().log().sum()
         log_normalizer = (mean * (shifts - precisions * mean / 2)).sum() - energy / 2
 

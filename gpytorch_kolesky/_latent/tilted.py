@@ -55,8 +55,8 @@ class _Panels(NamedTuple):
     middle: Tensor
     half: Tensor
 
-    def take(self, chosen: Any) -> "_Panels":
-        return _Panels(*(each[chosen] for each in self))
+    def take(self, chosen: Tensor | slice) -> "_Panels":
+        return _Panels(*(each[chosen] if isinstance(chosen, slice) else each.take(chosen) for each in self))
 
     def halved(self) -> "_Panels":
         half = self.half / 2
@@ -82,8 +82,8 @@ class _Integrand:
     variance: Tensor
 
     def log_at(self, nodes: Tensor, owner: Tensor) -> Tensor:
-        squares = (nodes - self.mean[owner]).square_()
-        logs = torch.addcmul(self.density(nodes, self.rows[owner]), squares, -0.5 / self.variance[owner])
+        squares = (nodes - self.mean.take(owner)).square_()
+        logs = torch.addcmul(self.density(nodes, self.rows.take(owner)), squares, -0.5 / self.variance.take(owner))
         return logs.nan_to_num_(-math.inf, -math.inf, -math.inf)
 
     def ends(self, centre: Tensor) -> Tensor:
@@ -116,14 +116,14 @@ class _Integrand:
         return _Panels(owner, cuts[owner, place] + half, half)
 
     def sums(self, panels: _Panels) -> Tensor:
-        """(panels, 8): the logarithm of a scale, then the rule's seven sums in units of that."""
-        result, weights = panels.half.new_empty(len(panels.half), 8), panels.half.new_tensor(_rule()[1])
+        """(8, panels): the logarithm of a scale, then the rule's seven sums in units of that."""
+        result, weights = panels.half.new_empty(8, len(panels.half)), panels.half.new_tensor(_rule()[1])
         for chosen in self.density.batches(panels.owner):
             part = panels.take(chosen)
             logs = self.log_at(part.nodes(), part.owner)
             peak = logs.amax(0).clamp_min_(-1e300)
             values = logs.sub_(peak).clamp_min_(-300).exp_()  # subnormal numbers are slow
-            result[chosen] = torch.vstack([peak + part.half.log(), weights @ values]).T
+            result[0, chosen], result[1:, chosen] = peak + part.half.log(), weights @ values
         return result
 
     def integrate(self, centre: Tensor, deviation: Tensor) -> tuple[Moments, _Panels]:
@@ -134,24 +134,25 @@ class _Integrand:
             owner = panels.owner
             share = _shares(owner, sums, len(centre))[0]
             # Far panels weigh more in the variance than in Z.
-            lever = 1 + ((panels.middle - centre[owner]) / deviation[owner]).square() / _REACH**2
-            errors = share * (sums[:, 6].abs() + sums[:, 7].abs())
-            has_room = (owner.bincount()[owner] < _MOST_PANELS) & bool(halvings_left)
+            lever = 1 + ((panels.middle - centre.take(owner)) / deviation.take(owner)).square() / _REACH**2
+            errors = share * (sums[6].abs() + sums[7].abs())
+            has_room = (owner.bincount().take(owner) < _MOST_PANELS) & bool(halvings_left)
             is_coarse = (errors * lever > _TOLERANCE) & has_room
-            if (errors[~has_room] > math.sqrt(_TOLERANCE)).any():
+            if ((errors > math.sqrt(_TOLERANCE)) & ~has_room).any():
                 warn(
                     f"The integrals of {type(self.density.likelihood).__name__} over the latent value did "
                     "not converge. Compute its log_prob in float64, in a form that keeps a tail's digits."
                 )
-            is_open = torch.zeros_like(centre, dtype=torch.bool).index_fill_(0, owner[is_coarse], True)[owner]
+            coarse = is_coarse.nonzero()[:, 0]
+            is_open = torch.zeros_like(centre, dtype=torch.bool).index_fill_(0, owner[coarse], True).take(owner)
             finished, kept = (~is_open).nonzero()[:, 0], (is_open & ~is_coarse).nonzero()[:, 0]
             done.append(panels.take(finished))
-            done_sums.append(sums.index_select(0, finished))
+            done_sums.append(sums.index_select(1, finished))
             if len(finished) == len(owner):
                 break
-            halves = panels.take(is_coarse).halved()
-            panels, sums = _joined([panels.take(kept), halves]), torch.cat([sums[kept], self.sums(halves)])
-        return self._moments(panels := _joined(done), torch.cat(done_sums)), panels
+            halves = panels.take(coarse).halved()
+            panels, sums = _joined([panels.take(kept), halves]), torch.cat([sums.index_select(1, kept), self.sums(halves)], 1)
+        return self._moments(panels := _joined(done), torch.cat(done_sums, 1)), panels
 
     def _moments(self, panels: _Panels, sums: Tensor) -> Moments:
         share, log_total = _shares(panels.owner, sums, len(self.rows))
@@ -162,10 +163,10 @@ class _Integrand:
 
         local = []  # each panel's moments about its middle
         for power in range(5):
-            local.append(share * sums[:, 1 + power])
+            local.append(share * sums[1 + power])
             share = share * panels.half
         mean = total(panels.middle * local[0] + local[1])
-        offset, central = panels.middle - mean[panels.owner], []
+        offset, central = panels.middle - mean.take(panels.owner), []
         while len(local) > 1:  # each pass moves one more power to the row's mean
             local = [torch.addcmul(higher, offset, lower) for lower, higher in itertools.pairwise(local)]
             central.append(total(local[0]))
@@ -174,10 +175,10 @@ class _Integrand:
 
 def _shares(owner: Tensor, sums: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """Each panel's scale over its row's integral, and the logarithm of each row's integral."""
-    highest = sums.new_full((rows,), -math.inf).scatter_reduce_(0, owner, sums[:, 0], "amax")
-    scales = (sums[:, 0] - highest[owner]).clamp_min_(-300).exp_()
-    totals = torch.zeros_like(highest).index_add_(0, owner, scales * sums[:, 1])
-    return scales / totals[owner], highest + totals.log()
+    highest = sums.new_full((rows,), -math.inf).scatter_reduce_(0, owner, sums[0], "amax")
+    scales = (sums[0] - highest.take(owner)).clamp_min_(-300).exp_()
+    totals = torch.zeros_like(highest).index_add_(0, owner, scales * sums[1])
+    return scales / totals.take(owner), highest + totals.log()
 
 
 def _probit_moments(labels: Tensor, mean: Tensor, variance: Tensor) -> Moments:
