@@ -123,7 +123,9 @@ class LogDensity:
         self.of_all(latent[None])
         targets = self.targets.reshape(self._shape)
         with _unvalidated():  # a support that moves with the latent value is tried at the target too
-            here, there = (in_support(self._given(f), targets) for f in (latent.reshape(self._shape), targets))
+            here, there = (
+                in_support(self._given(f), targets) for f in (latent.reshape(self._shape), targets)
+            )
         is_allowed = (here | there) & targets.isfinite()
         self.refuse((~is_allowed.flatten() & ~self._is_missing).nonzero()[:, 0])
 

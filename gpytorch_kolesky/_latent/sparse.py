@@ -30,7 +30,8 @@ _NUGGET = 1e-8  # of a row's variance
 _LEAST_PRECISION = 1e-14  # of a row's prior precision
 _SOLVE_TOLERANCE = 1e-3  # of each sweep's change
 _FIRST_DROP, _LEAST_DROP = 0.1, 1e-6  # as `PosteriorFactor` takes them
-_CHECKED_ROWS = 192
+_CHECKED_ROWS, _SOLVED_ROWS = 192, 16
+_CHECK_TOLERANCE = 0.03  # a variance errs by its square
 _REPORTED = 0.05  # in the loss for each row, as for Gaussian data
 _DRIFT = 0.5  # the relative change of the data's weight at which the entries are chosen anew
 
@@ -83,15 +84,24 @@ class Elimination(NamedTuple):
             return cls(factor, logdet.detach(), *torch.autograd.grad(logdet, leaves))
 
     def error(self, rows: ndarray, floors: Tensor) -> float:
-        """The RMS error of these rows' variances, beside solves with the factor, and the factor's own.
+        """The RMS error of these rows' variances, relative to them or to their `floors` if those are larger.
 
-        It is relative to the variances, or to the `floors` if those are larger.
+        It has two parts: the recursion's, beside solves with the factor; and on fewer rows the factor's own,
+        beside conjugate gradients.
         """
+        if not self.variances.min() > 0:
+            return math.inf
+        index = index_on(rows, floors.device)
         solved = self.factor.variances_of(np.arange(len(rows) + 1), rows, torch.ones_like(floors))
-        # The factor's own error is that of its worst functional; a single row's is several times less.
-        errors = (self.variances[index_on(rows, floors.device)] - solved).abs() + solved * self.factor.error / 5
-        typical = (errors / torch.maximum(solved, floors)).square().mean().sqrt().nan_to_num(math.inf)
-        return float(typical) if self.variances.min() > 0 else math.inf
+        few = index[None, :_SOLVED_ROWS]
+        units = floors.new_zeros(len(self.variances), few.shape[1]).scatter_(0, few, 1.0)
+        exact = self.factor.solve(units, _CHECK_TOLERANCE).gather(0, few)[0]
+        scales = torch.maximum(solved, floors)
+        errors = (
+            (self.variances[index] - solved) / scales,
+            (exact - solved[: len(exact)]) / scales[: len(exact)],
+        )
+        return float(sum(each.square().mean() for each in errors).sqrt().nan_to_num(math.inf))
 
 
 class Fill:
@@ -106,7 +116,9 @@ class Fill:
         self._last: PosteriorFactor | None = None
         self._made_for = torch.empty(0)
 
-    def eliminate(self, prior: Factor, low_rank: Tensor, precisions: Tensor, constant: Tensor | None) -> Elimination:
+    def eliminate(
+        self, prior: Factor, low_rank: Tensor, precisions: Tensor, constant: Tensor | None
+    ) -> Elimination:
         """On the last factor's entries, unless the data now weigh much more or less beside the prior."""
         weights = (precisions / prior.diagonal().square()).log1p()
         if self._last is not None and self._last.prior.plan is prior.plan:
@@ -164,7 +176,9 @@ class SparsePrior:
                 for each in (precisions, shifts)
             )
         precisions = precisions + self._least_precisions
-        posterior, logdet, variance, by_factor = self._fill.eliminate(factor, low_rank, precisions, self._constant)
+        posterior, logdet, variance, by_factor = self._fill.eliminate(
+            factor, low_rank, precisions, self._constant
+        )
         precisions, shifts = precisions[:, None], shifts[:, None]
         # Only the change since the last sweep is solved for, so the error falls as the sweeps settle.
         residuals = torch.cat([shifts, precisions * low_rank], 1) - posterior.precision_times(self._solutions)

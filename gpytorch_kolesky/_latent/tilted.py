@@ -83,7 +83,9 @@ class _Integrand:
 
     def log_at(self, nodes: Tensor, owner: Tensor) -> Tensor:
         squares = (nodes - self.mean.take(owner)).square_()
-        logs = torch.addcmul(self.density(nodes, self.rows.take(owner)), squares, -0.5 / self.variance.take(owner))
+        logs = torch.addcmul(
+            self.density(nodes, self.rows.take(owner)), squares, -0.5 / self.variance.take(owner)
+        )
         return logs.nan_to_num_(-math.inf, -math.inf, -math.inf)
 
     def ends(self, centre: Tensor) -> Tensor:
@@ -144,14 +146,19 @@ class _Integrand:
                     "not converge. Compute its log_prob in float64, in a form that keeps a tail's digits."
                 )
             coarse = is_coarse.nonzero()[:, 0]
-            is_open = torch.zeros_like(centre, dtype=torch.bool).index_fill_(0, owner[coarse], True).take(owner)
+            is_open = (
+                torch.zeros_like(centre, dtype=torch.bool).index_fill_(0, owner[coarse], True).take(owner)
+            )
             finished, kept = (~is_open).nonzero()[:, 0], (is_open & ~is_coarse).nonzero()[:, 0]
             done.append(panels.take(finished))
             done_sums.append(sums.index_select(1, finished))
             if len(finished) == len(owner):
                 break
             halves = panels.take(coarse).halved()
-            panels, sums = _joined([panels.take(kept), halves]), torch.cat([sums.index_select(1, kept), self.sums(halves)], 1)
+            panels, sums = (
+                _joined([panels.take(kept), halves]),
+                torch.cat([sums.index_select(1, kept), self.sums(halves)], 1),
+            )
         return self._moments(panels := _joined(done), torch.cat(done_sums, 1)), panels
 
     def _moments(self, panels: _Panels, sums: Tensor) -> Moments:
