@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.utils.warnings import PerformanceWarning
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .._errors import NotFiniteError, warn

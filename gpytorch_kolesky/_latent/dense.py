@@ -42,7 +42,7 @@ def balanced_root(covariance: Tensor, roots: Tensor) -> Tensor:
 
 
 class DensePrior:
-    """Any covariance K, (n, n), exactly, in cubic time (Rasmussen and Williams, section 3.6)."""
+    """Any covariance K, (n, n), exactly, in cubic time."""
 
     tolerance = 1e-6
 

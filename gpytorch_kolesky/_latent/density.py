@@ -119,7 +119,7 @@ class LogDensity:
 
     @torch.no_grad()
     def require_support(self, latent: Tensor) -> None:
-        """Raise at a target outside the likelihood's support, which is asked at these latent values, (rows,)."""
+        """Raise at a target outside the likelihood's support at these latent values, (rows,)."""
         self.of_all(latent[None])
         targets = self.targets.reshape(self._shape)
         with _unvalidated():  # a support that moves with the latent value is tried at the target too

@@ -95,7 +95,15 @@ class _Integrated(_OneDimensionalLikelihood):
         self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(*batch_shape, 1)))
         self.register_constraint(f"raw_{name}", constraint or Positive())
         if prior is not None:
-            self.register_prior(f"{name}_prior", prior, name)
+            # Not by GPyTorch's local functions, which no pickle can hold.
+            self._positive = name
+            self.register_prior(f"{name}_prior", prior, self._under_prior, self._set_under_prior)
+
+    def _under_prior(self, module: Any) -> Tensor:
+        return getattr(module, self._positive)
+
+    def _set_under_prior(self, module: Any, value: Tensor) -> None:
+        setattr(module, self._positive, value)
 
     def _set_positive(self, name: str, value: Any) -> None:
         raw, constraint = getattr(self, f"raw_{name}"), getattr(self, f"raw_{name}_constraint")

@@ -39,7 +39,7 @@ _LEAST_PRECISION = 1e-10  # of the marginal's, for a site to be written as a dat
 
 
 class _Anderson:
-    """Anderson's extrapolation of a damped iteration x ← x + damping · residual (Walker and Ni, 2011)."""
+    """Anderson's extrapolation of a damped iteration x ← x + damping · residual."""
 
     def __init__(self) -> None:
         self.damping = _DAMPING

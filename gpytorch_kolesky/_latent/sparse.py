@@ -108,7 +108,7 @@ class Fill:
     """Which entries the posterior's factor keeps. While they stay the same, the evidence is smooth.
 
     Args:
-        tolerance: the relative RMS error that the variances may have.
+        tolerance: the relative RMS error that the variances may have, on the prior's own entries.
     """
 
     def __init__(self, tolerance: float) -> None:
@@ -135,7 +135,9 @@ class Fill:
         floors = _variances_under(root, low_rank[index_on(rows, low_rank.device)])
         while True:
             found = Elimination.of(prior, precisions, constant, drop=self._drop)
-            if (error := found.error(rows, floors)) <= self._tolerance or found.factor.drop <= _LEAST_DROP:
+            # In many dimensions accuracy costs ever more entries, so the tolerance gives way as they grow.
+            error = found.error(rows, floors) * prior.plan.pattern.nnz / found.factor._columns.pattern.nnz
+            if error <= self._tolerance or found.factor.drop <= _LEAST_DROP:
                 break
             self._drop = found.factor.drop / 3
         if error > 5 * self._tolerance:

@@ -3,6 +3,7 @@
 import copy
 import io
 import math
+import pickle
 
 import gpytorch
 import pytest
@@ -116,7 +117,7 @@ def test_cavities_leave_one_out():
     torch.testing.assert_close(ours, theirs, rtol=0.05, atol=0.02)
 
 
-@pytest.mark.parametrize("name", ["bernoulli", "student"])
+@pytest.mark.parametrize("name", ["bernoulli", pytest.param("student", marks=pytest.mark.slow)])
 def test_predictions_are_differentiable(name):
     model, x = simulated(LIKELIHOODS[name](30), 30).eval(), torch.rand(3, 2, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: (model(x).mean, model(x).variance), x)
@@ -224,9 +225,45 @@ def test_an_impossible_target_is_named(name, target):
             call()
 
 
+def test_a_support_may_move_with_the_latent_value():
+    class Rounded(likelihoods.Likelihood):
+        def forward(self, f):
+            return torch.distributions.Uniform(f - 0.5, f + 0.5)
+
+    model = Model(torch.zeros(1, 1), torch.tensor([9.0]), Rounded(), scaled())
+    assert -model.loss().item() == pytest.approx(torch.special.log_ndtr(torch.tensor(-8.5)).item(), abs=1e-3)
+
+
+def test_scoring_a_prediction_leaves_the_model_as_it_was():
+    model, x = simulated(Normal(0.1), 30), torch.rand(5, 2)
+    before = predict(model, x)
+    gk.LatentMarginalLogLikelihood(model.likelihood, model)(
+        model(x), torch.zeros(5), weights=torch.ones(5) * 9
+    )
+    torch.testing.assert_close(predict(model, x), before)
+
+
+@pytest.mark.parametrize(
+    ("rows", "likelihood", "message"),
+    [
+        ((5, 1), likelihoods.BernoulliLikelihood, "trailing dimension"),
+        ((5,), lambda: likelihoods.BernoulliLikelihood, "an instance"),
+        ((5,), lambda: likelihoods.SoftmaxLikelihood(num_classes=3, mixing_weights=False), "Dirichlet"),
+        ((5,), lambda: gk.BinomialLikelihood([1, 2]), "one for each row"),
+        ((5,), lambda: gk.BinomialLikelihood([1, 2.5]), "2.5 in row 1"),
+        ((5,), lambda: gk.MixedLikelihood([gk.PoissonLikelihood()], [0, 0, 1, 0, 0]), "counts from 0"),
+        ((10**6,), likelihoods.BernoulliLikelihood, "Wrap the whole kernel"),
+    ],
+)
+def test_misuse_names_the_remedy(rows, likelihood, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        Model(torch.rand(rows[0], 1), torch.ones(rows), likelihood(), scaled()).loss()
+
+
 def test_priors_count():
     model, prior = simulated(gk.GammaLikelihood(), 20), gpytorch.priors.GammaPrior(2.0, 1.0)
     other = Model(
         *model.train_inputs, model.train_targets, gk.GammaLikelihood(shape_prior=prior), scaled(1.5)
     )
+    other = pickle.loads(pickle.dumps(other))
     torch.testing.assert_close(20 * (model.loss() - other.loss()), prior.log_prob(other.likelihood.shape[0]))

@@ -176,6 +176,19 @@ def test_training_recovers_the_likelihoods_parameter():
     assert model.likelihood.dispersion.item() == pytest.approx(0.2, rel=0.2)
 
 
+@slow
+@pytest.mark.parametrize("likelihood", [BernoulliLikelihood, gk.PoissonLikelihood, student])
+def test_intervals_cover_the_latent_function(likelihood):
+    covered, kernel = [], scaled(1.5, 0.1).initialize(outputscale=3.0)
+    for _ in range(20):
+        x = torch.rand(500, 2)
+        f = draw(kernel, x, 1e-8)
+        model = Model(x[:300], likelihood()(f[:300]).sample(), likelihood(), gk.VecchiaKernel(kernel))
+        mean, variance = predict(model, x[300:])
+        covered.append(((mean - f[300:]).abs() < 1.96 * variance.sqrt()).double().mean().item())
+    assert 0.93 < sum(covered) / 20 < 0.97 and min(covered) > 0.8
+
+
 def test_float32_predictions_are_differentiable_and_survive_a_pickle():
     model, x = simulated(gk.PoissonLikelihood(), 150).wrapped(gk.VecchiaKernel), torch.rand(5, 2)
     slopes = []
