@@ -9,6 +9,7 @@ side of `peer` alone. Times are CPU seconds on one thread.
 import resource
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import gpytorch
@@ -115,12 +116,14 @@ SETS = {
 
 
 def _ours(x, y, likelihood, peer_name):
-    x = torch.tensor(x)
-    scale = x.std(0).mean()
-    model = Model(x / scale, torch.tensor(y), likelihood(), gk.VecchiaKernel(common.scaled(1.5, 0.1))).fit(
-        100
-    )
-    return lambda new: common.predict(model, torch.tensor(new) / scale)
+    model = gk.GP(x, y, kernel=gk.MaternKernel(1.5), likelihood=likelihood())
+    assert gk.fit(model).converged
+
+    @torch.no_grad()
+    def predict(new):
+        return (prediction := model.predict(new)).mean, prediction.variance
+
+    return predict
 
 
 def _gpboost(x, y, likelihood, peer_name):
@@ -163,8 +166,8 @@ def held_out(name, folder, fit=_ours):
 
 
 def real(folder, fits=(_ours,)):
-    warm = simulated(BernoulliLikelihood(), 900).wrapped(gk.VecchiaKernel).fit(1)  # loads the compiled loops
-    common.predict(warm, torch.rand(9, 2))
+    x = torch.rand(1200, 2)  # loads the compiled loops
+    _ours(x, common.wave(3 * x) + torch.randn(len(x)) > 0, BernoulliLikelihood, None)(x[:9])
     for name in SETS:
         for fit in fits:
             figures = "log loss {:.4f}, fit {:.1f} s, prediction {:.1f} s".format(
@@ -180,4 +183,5 @@ def peer(folder):
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "Missing constructor for R class")
     {each.__name__: each for each in (dense, growth, real, peer)}[sys.argv[1]](*sys.argv[2:])
