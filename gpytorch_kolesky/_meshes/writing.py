@@ -101,9 +101,12 @@ def _write(path: Path, chosen: _Format, x: Array, cells: Index, fields: Mapping[
 def _keeps(chosen: _Format, suffix: str, names: Sequence[str]) -> bool:
     """Whether fields of these names come back as they were from a file with one triangle."""
     # A line break would derail the trial's reader, and these formats end a name where meshio does not.
-    stops = {"gmsh": '"', "tecplot": '"', "vtk": "%", "mdpa": " /"}.get(chosen.name, "")
+    stops = {"gmsh": '"', "tecplot": '"\\', "vtk": "%", "mdpa": " /"}.get(chosen.name, "")
     if not all(name.isprintable() and not set(name) & set(stops) for name in names):
         return False
+    # meshio reads no fields of Kratos's, and splits the names that Tecplot's quotes hold together.
+    if chosen.name in ("mdpa", "tecplot"):
+        return chosen.name == "mdpa" or not {"x", "y", "z"} & set(map(str.lower, names))
     fields = {name: np.arange(3.0) + 2 + number for number, name in enumerate(names)}
     with tempfile.TemporaryDirectory() as folder:
         trial = Path(folder, f"trial{suffix}")
@@ -115,5 +118,4 @@ def _keeps(chosen: _Format, suffix: str, names: Sequence[str]) -> bool:
             raise
         except Exception:
             return False
-    # meshio reads no fields of Kratos's.
-    return chosen.name == "mdpa" or all(np.array_equal(found.get(name), fields[name]) for name in names)
+    return all(np.array_equal(found.get(name), fields[name]) for name in names)

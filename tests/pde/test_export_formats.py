@@ -36,6 +36,12 @@ def fields_in(path):
     if path.suffix == ".mdpa":
         blocks = re.findall(r"Begin NodalData (\S+)\n(.*?)End", path.read_text(), re.DOTALL)
         return {name: np.array(text.split(), float)[1::2] for name, text in blocks}
+    if path.suffix == ".dat":
+        _, names, zone, _, numbers = path.read_text().split("\n", 4)
+        names, count = re.findall(r'"([^"]*)"', names), int(re.search(r"\d+", zone)[0])
+        return dict(
+            zip(names, np.array(numbers.split()[: count * len(names)], float).reshape(-1, count), strict=True)
+        )
     return meshio.read(path, "gmsh" if path.suffix == ".msh" else None).point_data
 
 
