@@ -156,7 +156,9 @@ SPACE = [(*xy, 0) for xy in XY]
 TWO_SQUARES = {
     "continued.inp": NODES + "*ELEMENT,\n TYPE = dc2d4\n1, 1, 2,\n** half\n 5, 4,\n2, 2, 3, 6, 5\n",
     "steps.inp": f"*Heading\nplate\n{NODES}{QUADS}*Elastic\n1.\n*Step\n*Node Print\nU\n*End Step",
-    "surplus.inp": NODES + QUADS.replace("5, 4", "5, 4, 98, 99,"),
+    "labels.inp": NODES.replace("\n1, ", "\n0, ") + "*Element, type=CPS4\n0, 0, 2, 5, 4\n0, 2, 3, 6, 5\n",
+    "absent.inp": NODES
+    + QUADS.replace("CPS4", "CPS8").replace("5, 4", "5, 4, 0,0,0,0").replace("6, 5", "6, 5, 0,0,0,0"),
     "springs.inp": NODES + QUADS + "*Element, type=SPRING1\n9, 1\n*Node\n77, 0, 0, 5\n",
     "system.inp": "*System\n2, 0, 0, 2, 1, 0\n*Node\n3,,\n6,1\n2,0,1\n5,1,1\n*System\n*Node\n1,0,0\n4,0,1\n"
     + QUADS,
@@ -297,6 +299,7 @@ def test_what_shapes_the_mesh_and_is_not_applied_is_refused_by_name(tmp_path, na
     ("name", "text", "unknown"),
     [
         ("a.inp", NODES + QUADS + "*Remesh Magic\n1, 2", r"\*Remesh Magic"),
+        ("a.inp", NODES + QUADS.replace("5, 4", "5, 4, 98, 99,"), "after the 4 nodes of a CPS4"),
         ("a.bdf", GRIDS + "CNEWQUAD,3,1,1,2\n" + CQUADS, "CNEWQUAD"),
         ("a.obj", TWO_SQUARES["relative.obj"] + "\nblob 1", "'blob'"),
         ("a.off", TWO_SQUARES["coloured.off"] + "\n3 0 1 2", "beyond its header's counts"),

@@ -31,7 +31,7 @@ _GENERATORS = {
     *("SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"),
 }
 _HARMLESS = re.compile(
-    r"END.*|.*(SECTION|OUTPUT|PRINT|FILE|CONTROLS|BEHAVIOR|PROPERTY|ELASTIC|PLASTIC|PLASTICITY|HARDENING|CONDUCTIVITY|DAMPING|LOAD)"
+    r"END(PART|ASSEMBLY)|.*(SECTION|OUTPUT|PRINT|FILE|CONTROLS|BEHAVIOR|PROPERTY|ELASTIC|PLASTIC|PLASTICITY|HARDENING|CONDUCTIVITY|DAMPING|LOAD)"
     r"|(CONTACT|DAMAGE|CONNECTOR|INITIAL|RIGID|KINEMATIC|DISTRIBUT|SURFACE|GAP|USER|FLUID|BEAM).+|HEADING"
     r"|MATERIAL|DENSITY|HYPERFOAM|SPECIFICHEAT|LATENTHEAT|EXPANSION|PERMEABILITY|CREEP|DEPVAR|AMPLITUDE"
     r"|BOUNDARY|ORIENTATION|TRANSFORM|EQUATION|MPC|TIE|COUPLING|FRICTION|MASS|ROTARYINERTIA|SPRING|DASHPOT"
@@ -121,6 +121,7 @@ class _Model:
         self.origin, self.axes = np.zeros(3), np.eye(3)
         self.nodes: dict[int, Array] = {}
         self.elements: dict[int, tuple[str, list[int]]] = {}
+        self.cells: list[tuple[str, list[int]]] = []  # also those whose labels were used again
         # By kind, whether it is the assembly's, and name: the name as first written, and the members.
         self.sets: dict[tuple[str, bool, str], tuple[str, list]] = {}
 
@@ -159,18 +160,22 @@ class _Model:
         # These may leave out their last nodes, so that only a line's last comma tells that more follow.
         most = {"C3D27": 27, "C3D15V": 18}.get(name.rstrip("RH"), 0)
         for row, (_, line) in zip(self.rows(keyword), keyword.lines, strict=True):
-            label, *nodes = pending = pending + [int(field or 0) or ABSENT for field in row]
+            label, *nodes = pending = pending + [int(field or 0) for field in row]
             if len(nodes) < (most or count) and (line.endswith(",") or not most):
                 continue
             # Gmsh calls a wedge of any order C3D6. Others add nodes that the type does not use, as beams may.
             if len(nodes) == len(row) - 1:
-                nodes = nodes if name == "C3D6" and len(nodes) in (15, 18) else nodes[: most or count]
+                used = len(nodes) if name == "C3D6" and len(nodes) in (15, 18) else most or count
+                if any(nodes[used:]) and shape != "line":
+                    self.contents.unknown.append(f"the numbers after the {used} nodes of a {name}")
+                nodes = nodes[:used]
             elif len(nodes) > (most or count):
                 raise ValueError(f"an element of the type {name} has {len(nodes)} nodes")
             if (shape, count) == ("line", 3):
                 nodes = [nodes[0], nodes[2], nodes[1]]
-            nodes, pending = nodes + [ABSENT] * (most - len(nodes)), []
+            nodes, pending = nodes + [0] * (most - len(nodes)), []
             self.elements[label] = shape, nodes
+            self.cells.append((shape, nodes))
             labels.append(label)
         if pending:
             raise EOFError(f"element {pending[0]} lacks some of its nodes")
@@ -247,7 +252,9 @@ class _Model:
 
     def finish(self) -> None:
         self.contents.add_nodes(list(self.nodes.values()), list(self.nodes))
-        for shape, nodes in self.elements.values():
+        for shape, nodes in self.cells:
+            if 0 in nodes and 0 not in self.nodes:
+                nodes[:] = [node or ABSENT for node in nodes]
             self.contents.add_cell(shape, nodes)
         taken = {key for _, of_assembly, key in self.sets if of_assembly}
         for (kind, of_assembly, key), (name, members) in self.sets.items():

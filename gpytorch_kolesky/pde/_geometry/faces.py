@@ -27,7 +27,9 @@ class SurfacePoints(NamedTuple):
     normal: Array  # (n, d) out of that shape
 
     def rows(self, chosen: Mask | Index) -> "SurfacePoints":
-        return SurfacePoints(self.shapes, *(column[chosen] for column in self[1:]))
+        return SurfacePoints(
+            self.shapes, self.owner[chosen], self.face[chosen], self.x[chosen], self.normal[chosen]
+        )
 
     def of(self, shape: Shape) -> Mask:
         """Which of the points (n,) lie on this shape."""

@@ -74,7 +74,8 @@ def _in_region(region: Region, lattice: Lattice, wanted: Spacing) -> tuple[Array
 
     # A cell beside a face of a box is often not cut after all.
     is_whole = np.bincount(owner, weights, len(cells)) > (1 - NEGLIGIBLE) * _volumes(cells)
-    x, weights, owner = (each[~is_whole[owner]] for each in (x, weights, owner))
+    is_kept = ~is_whole[owner]
+    x, weights, owner = x[is_kept], weights[is_kept], owner[is_kept]
     rows, fitted = _fitted(x, weights, owner, lambda rows: region.contains(x[rows], region.tolerance))
     plain = _gauss(np.concatenate([whole, cells[is_whole]]))
     return np.concatenate([plain[0], x[rows]]), np.concatenate([plain[1], fitted])
@@ -169,7 +170,7 @@ def _on_part(generator: NodeGenerator, lattice: Lattice, wanted: Spacing) -> Qua
 
 def _at(cells: Array, ticks: Array, along: int | None = None) -> Array:
     """The points (m, q^k, d) of cells at q fractions of each of k axes; or the derivatives `along` one."""
-    weights = np.ones((1, 1))
+    weights: np.ndarray = np.ones((1, 1))
     for axis in axes_of(cells):
         weights = np.kron(weights, np.outer(ticks**0, [-1, 1]) if axis == along else np.c_[1 - ticks, ticks])
     return cells[:, :1] * (along is None) + weights @ (cells - cells[:, :1])
