@@ -71,7 +71,9 @@ def test_a_format_reads_back_or_is_refused(tmp_path, ending, d):
 
 
 @pytest.mark.parametrize(
-    "ending", [".vtu", ".vtk", ".msh", ".xdmf", ".exo", ".med", ".dat", ".avs", ".ply", ".mdpa"]
+    "ending",
+    [".vtu", ".vtk", ".msh", ".dat", ".avs", ".ply", ".mdpa"]
+    + [pytest.param(ending, marks=pytest.mark.slow) for ending in (".xdmf", ".exo", ".med")],
 )
 def test_a_name_stays_as_it_is_or_costs_nothing(tmp_path, ending):
     if ending in NEEDS:

@@ -358,7 +358,7 @@ def turn(angle):
         ([1e-3, 3600], np.diag([1e3, 1 / 3600])),
         ([1, 1], turn(0.5) @ np.diag([1, 10])),
         ([1, 1], turn(0.5) @ np.diag([-0.3, 30])),
-        ([1, 1, 1], [[1, 1, 0], [0, 2, 0], [0.5, 0, -1]]),
+        pytest.param([1, 1, 1], [[1, 1, 0], [0, 2, 0], [0.5, 0, -1]], marks=pytest.mark.slow),
     ],
 )
 def test_nodes_are_isotropic_under_a_metric_and_exact_in_x(upper, metric):

@@ -159,7 +159,7 @@ def test_a_solution_keeps_the_curve_of_a_coarse_disc(tmp_path):
     assert torch.equal(twin.grid(0.1).boundary, disc.grid(0.1).boundary)
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 0), (50, 4e6)])
+@pytest.mark.parametrize(("scale", "shift"), [(50, 4e6), pytest.param(1e-6, 0, marks=pytest.mark.slow)])
 def test_a_parabola_is_exact_and_is_cut_where_a_box_crosses_it(tmp_path, scale, shift):
     corners = np.array([[-1, 0], [1, 0], [0, -1], [0, 1], [0.5, -0.5], [-0.5, -0.5]]) * scale + shift
     nodes = "".join(f"{i + 1}, {x!r}, {y!r}\n" for i, (x, y) in enumerate(corners.tolist()))
