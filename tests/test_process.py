@@ -2,12 +2,16 @@
 
 import os
 import pty
+import runpy
 import shutil
 import subprocess
 import sys
 
+import numba
 import pytest
 from support import ROOT, run_python
+
+from gpytorch_kolesky._compiled.jit import compiled
 
 
 def test_importing_changes_nothing_global():
@@ -127,3 +131,22 @@ def test_an_upgrade_of_an_inlined_helper_is_compiled_anew(tmp_path):
     tree = package / "_sparsity" / "tree.py"  # the loop that inlines this is in maximin.py
     tree.write_text(tree.read_text("utf8").replace("+= difference *", "+= 4 * difference *"), "utf8")
     assert lengthscale() == 6
+
+
+@pytest.mark.parametrize("ending", [".nbi", ".nbc"])
+def test_a_damaged_cache_is_rebuilt(tmp_path, monkeypatch, ending):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    (tmp_path / "loop.py").write_text("def double(x):\n    return 2 * x\n")
+
+    def compilations():
+        loop = compiled(runpy.run_path(str(tmp_path / "loop.py"), run_name="math")["double"])
+        assert loop(21) == 42
+        return loop.stats.cache_misses.total()
+
+    assert (compilations(), compilations()) == (1, 0)
+    (path,) = tmp_path.rglob(f"*{ending}")
+    whole = path.read_bytes()
+    start = whole.find(b"\x7fELF") + 64 if b"\x7fELF" in whole else len(whole) // 2  # within the machine code
+    for damaged in b"", whole[:-20], whole[:start] + bytes(16) + whole[start + 16 :]:
+        path.write_bytes(damaged)
+        assert (compilations(), compilations()) == (1, 0)

@@ -4,8 +4,10 @@ Compiled loops never allocate: callers pass scratch arrays. That lets us switch 
 counts, whose atomic updates on shared arrays would make threads wait for each other.
 """
 
+import contextlib
 import functools
 import hashlib
+import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -13,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event, serialize
 
 from .._errors import warn
 
@@ -48,6 +50,32 @@ _announcer = _Announcer()
 event.register("numba:compile", _announcer)
 
 
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """One loop's cache, in which a damaged file counts as missing, and so is written anew.
+
+    A power cut can leave a file empty, or with a page of zeros. Within machine code that would load, and
+    crash, so each entry has a checksum.
+    """
+
+    def _load_index(self) -> dict[Any, str]:
+        with contextlib.suppress(Exception):  # Damaged pickles fail in any way at all.
+            return {key: name for key, name in super()._load_index().items() if name.isprintable()}
+        return {}
+
+    def save(self, key: Any, data: Any) -> None:
+        content = serialize.dumps((key, data))
+        with contextlib.suppress(OSError):  # With a full disk the loop still runs.
+            super().save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(Exception):
+            checksum, content = super().load(key)
+            if checksum == hashlib.sha256(content).digest():
+                own, data = pickle.loads(content)
+                return data if own == key else None
+        return None
+
+
 def inner(function: Callable[..., Any]) -> Any:
     """A loop that only other compiled loops call. Inlined, since a call copies every array's header."""
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
@@ -80,6 +108,8 @@ def compiled(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_digest_of_sources(Path(function.__code__.co_filename))}"
     try:
         loop = numba.njit(function, cache=True, **_OPTIONS)
+        if loop is not function:  # as it is under NUMBA_DISABLE_JIT
+            loop._cache._cache_file.__class__ = _CheckedFiles
     except RuntimeError:  # numba found no folder that it may write to
         loop = numba.njit(function, **_OPTIONS)
         _announcer.cached = False
