@@ -161,16 +161,16 @@ class _Model:
         most = {"C3D27": 27, "C3D15V": 18}.get(name.rstrip("RH"), 0)
         for row, (_, line) in zip(self.rows(keyword), keyword.lines, strict=True):
             label, *nodes = pending = pending + [int(field or 0) for field in row]
-            if len(nodes) < (most or count) and (line.endswith(",") or not most):
+            used = most or count
+            if name == "C3D6" and len(nodes) >= 15:  # Gmsh's name for a wedge of any order
+                used = 18 if line.endswith(",") or len(nodes) > 15 else 15
+            if len(nodes) < used and (line.endswith(",") or not most):
                 continue
-            # Gmsh calls a wedge of any order C3D6. Others add nodes that the type does not use, as beams may.
-            if len(nodes) == len(row) - 1:
-                used = len(nodes) if name == "C3D6" and len(nodes) in (15, 18) else most or count
-                if any(nodes[used:]) and shape != "line":
-                    self.contents.unknown.append(f"the numbers after the {used} nodes of a {name}")
-                nodes = nodes[:used]
-            elif len(nodes) > (most or count):
+            if len(nodes) > used and len(pending) > len(row):
                 raise ValueError(f"an element of the type {name} has {len(nodes)} nodes")
+            if any(nodes[used:]) and shape != "line":  # A beam may add a node for its orientation.
+                self.contents.unknown.append(f"the numbers after the {used} nodes of a {name}")
+            nodes = nodes[:used]
             if (shape, count) == ("line", 3):
                 nodes = [nodes[0], nodes[2], nodes[1]]
             nodes, pending = nodes + [0] * (most - len(nodes)), []
