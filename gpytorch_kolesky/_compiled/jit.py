@@ -107,7 +107,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     # numba watches only the loop's own file, but it names the cached code after the loop.
     function.__qualname__ += f"_{_digest_of_sources(Path(function.__code__.co_filename))}"
     try:
-        loop = numba.njit(function, cache=True, **_OPTIONS)
+        loop: Any = numba.njit(function, cache=True, **_OPTIONS)
         if loop is not function:  # as it is under NUMBA_DISABLE_JIT
             loop._cache._cache_file.__class__ = _CheckedFiles
     except RuntimeError:  # numba found no folder that it may write to

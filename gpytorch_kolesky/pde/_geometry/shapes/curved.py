@@ -58,7 +58,7 @@ class CurvedPolytope(Polytope):
             corners, half = self.facets.corners[own], self._half_slopes(old, own)
             slopes = np.diff(corners + 4 * half, axis=1)
             residual = x[rows] - y - 2 * _combined(old, half)
-            step: Array = np.linalg.solve(slopes @ slopes.mT, slopes @ residual[..., None])[..., 0]
+            step: np.ndarray = np.linalg.solve(slopes @ slopes.mT, slopes @ residual[..., None])[..., 0]
             y = y + _combined(step, np.diff(corners, axis=1))
             weights[rows] = self._onto(y, own, old - np.diff(step, axis=1, prepend=0, append=0))
             flat[rows] = y
