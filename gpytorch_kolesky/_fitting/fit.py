@@ -100,7 +100,7 @@ def _fitted(model: ExactGP, reml: bool) -> tuple[Fit, list[str]]:
                 if objective.weights and is_last:
                     scoring.run(_NEAR)
                     has_settled = train_weights(objective, on_step)
-                distance = scoring.run(_CONVERGED if is_last else _NEAR * objective.thinning**0.5)
+                distance = scoring.run(_CONVERGED if is_last else _NEAR * objective.thinning**0.5, is_last)
             log_likelihood, information = objective.conclude(scoring.now, scoring.information)
     except BaseException:
         best.restore()

@@ -12,6 +12,7 @@ from scipy.optimize import lsq_linear
 from .objective.base import Evaluation, Objective
 
 _MOST_STEPS = 100
+_FLATTEST = 0.4  # of the information: so the secants can lengthen a step of scoring 2.5 times at most
 _ROUNDING = 1e-9  # nats
 # Of the information scaled to a unit diagonal. Its differences leave exact dependence just below this.
 SINGULAR = 1e-8
@@ -59,7 +60,7 @@ class FisherScoring:
         self._steps: deque[tuple[_State, _State]] = deque(maxlen=max(4, size))
         self._radius = 1.0
 
-    def run(self, tolerance: float) -> float:
+    def run(self, tolerance: float, is_last: bool = False) -> float:
         """From the objective's present point, until the maximum is at most `tolerance` standard errors away.
 
         Returns that distance, which is greater if the search has failed. The objective is left at `now`.
@@ -70,14 +71,14 @@ class FisherScoring:
         self._on_step(self.now)
         self._inform()
         for _ in range(_MOST_STEPS):
-            if self._radius >= _SHORTEST and self._distance() > tolerance:
+            if self._radius >= _SHORTEST and self._distance(is_last) > tolerance:
                 self._step(tolerance)
             elif self._is_outdated:
                 self._refresh()
             else:
                 break
         objective.return_to(self.now)
-        return self._distance()
+        return self._distance(is_last)
 
     def _is_weak(self) -> ndarray:
         return (self.powers != 0) & (self.information.diagonal() * self._objective.units**2 < 1)
@@ -107,10 +108,14 @@ class FisherScoring:
 
     def _curvature(self) -> ndarray:
         information, secants = self._information_now(), [self._secant(*each) for each in self._steps]
-        return _updated(information, [(step, information @ step + missed) for step, missed in secants])
+        updated = _updated(information, [(step, information @ step + missed) for step, missed in secants])
+        return _no_flatter(updated, information)
 
-    def _distance(self) -> float:
-        """√(gᵀF⁻¹g), where a bound does not cut the way short; or more, if the secants say so."""
+    def _distance(self, is_last: bool) -> float:
+        """√(gᵀF⁻¹g), where a bound does not cut the way short.
+
+        The secants' curvature gives another figure. The last run takes the greater, and others the less.
+        """
         powers, far = self._used_powers(), 1e30 * self._objective.units
         ends = np.divide(-1, powers, out=far.copy(), where=powers != 0)
         limits = np.where(powers > 0, ends, -far), np.where(powers < 0, ends, far)
@@ -119,7 +124,7 @@ class FisherScoring:
             _best_step(each, self.now.gradient, *limits)[1]
             for each in (self._curvature(), self._information_now())
         ]
-        return math.sqrt(2 * max(0.0, *gains))
+        return math.sqrt(2 * max(0.0, max(gains) if is_last else min(gains)))
 
     def _refresh(self) -> None:
         self.now, self._is_outdated = self._objective.evaluate(self.now.point), False
@@ -161,6 +166,8 @@ class FisherScoring:
         self._on_step(trial)
         # New neighbours move the objective by some nats, which must not keep the last steps from ending.
         self._is_outdated = gained > 1 and objective.renew()
+        if self._is_outdated and objective.thinning > 1:  # another sample's value is not comparable
+            self._refresh()
         moved = (trial.point - objective.informed_at) / objective.units
         if np.abs(moved).max(initial=0) > _SHORT:
             before = self.information.diagonal()
@@ -215,6 +222,17 @@ def _updated(curvature: ndarray, secants: list[tuple[ndarray, ndarray]]) -> ndar
             fall = share * fall + (1 - share) * expected
         curvature = curvature - np.outer(expected, expected) / modelled + np.outer(fall, fall) / (step @ fall)
     return curvature
+
+
+def _no_flatter(curvature: ndarray, information: ndarray) -> ndarray:
+    """In no direction below a share of the information. Steps along a bent ridge would make it so."""
+    scales = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
+    roots = np.sqrt(np.maximum(values, SINGULAR))
+    whitener = vectors / roots / scales[:, None]
+    changes, directions = np.linalg.eigh(whitener.T @ (curvature - information) @ whitener)
+    directions = (vectors * roots * scales[:, None]) @ directions
+    return curvature + (directions * np.maximum(_FLATTEST - 1 - changes, 0)) @ directions.T
 
 
 def _best_step(

@@ -32,7 +32,9 @@ class GaussianObjective(Objective):
     """
 
     def __init__(self, forward: Forward, reml: bool) -> None:
-        super().__init__(forward, forward.marginal())
+        super().__init__(forward, marginal := forward.marginal())
+        for member in marginal.members if marginal.has_factor else ():  # it refuses repeats that conflict
+            marginal.matrix.problem(member, targets=(marginal.targets - marginal.mean)[member][:, None])
         self.reml = reml
         self._systems: dict[Member, Any] = {}  # that replace the training loss, once the search has ended
         if self.trend.rank >= self.size and len(self.coordinates):
