@@ -1,0 +1,1 @@
+"""`fit` and `leave_one_out` beside dense algebra and GPBoost."""
