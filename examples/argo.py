@@ -3,11 +3,9 @@
 import argparse
 import math
 
-import gpytorch
 import matplotlib.pyplot as plt
 import rdata
 import torch
-from regression import Regression, fit
 
 import gpytorch_kolesky as gk
 
@@ -24,35 +22,37 @@ longitude, latitude, day, temperature = torch.tensor(
 
 
 def inputs(longitude, latitude, day):
-    """A point on the unit sphere, years, and the squared height, which is only for the trend."""
+    """A point on the unit sphere, and the day."""
     a, b = longitude.deg2rad(), latitude.deg2rad()
-    return torch.stack([b.cos() * a.cos(), b.cos() * a.sin(), b.sin(), day / 365, b.sin() ** 2], 1)
+    return torch.stack([b.cos() * a.cos(), b.cos() * a.sin(), b.sin(), day], 1)
 
 
-day = day - day.mean()
-x, centre, spread = inputs(longitude, latitude, day), temperature.mean(), temperature.std()
+def trend(x):
+    """Linear in the inputs, and quadratic in the height above the equator's plane."""
+    return torch.column_stack([x, x[:, 2] ** 2])
+
+
+x = inputs(longitude, latitude, day)
 order = torch.randperm(len(x), generator=torch.Generator().manual_seed(options.seed))
 test, train = order[: len(x) // 5], order[len(x) // 5 :]
 
-matern = gk.MaternKernel(nu=0.5, learn_nu=True, ard_num_dims=4, active_dims=[0, 1, 2, 3])
-mean = gpytorch.means.LinearMean(5).initialize(weights=0.0, bias=0.0)
-kernel = gk.VecchiaKernel(gpytorch.kernels.ScaleKernel(matern))
-model = fit(Regression(x[train], (temperature[train] - centre) / spread, mean, kernel), 200, tolerance=1e-6)
+matern = gk.MaternKernel(nu=0.5, learn_nu=True, ard_num_dims=4)
+model = gk.GP(x[train], temperature[train], kernel=matern, covariates=trend(x[train]))
+print(gk.fit(model))
 
 with torch.no_grad():
-    prediction = model.likelihood(model(x[test]))
-z = ((temperature[test] - centre) / spread - prediction.mean) / prediction.stddev
-rmse = spread * (z * prediction.stddev).square().mean().sqrt()
-log_loss = (z.square() / 2 + (math.sqrt(2 * math.pi) * spread * prediction.stddev).log()).mean()
+    prediction = model.likelihood(model.predict(x[test], covariates=trend(x[test])))
+z = (temperature[test] - prediction.mean) / prediction.stddev
+rmse = (z * prediction.stddev).square().mean().sqrt()
+log_loss = (z.square() / 2 + (math.sqrt(2 * math.pi) * prediction.stddev).log()).mean()
 print(f"RMSE {rmse:.4f} °C, negative log density {log_loss:.4f}; ν = {matern.nu.item():.2f}")
 
 grid = torch.cartesian_prod(torch.arange(20.0, 380, 1.5), torch.arange(-66.0, 67, 1.5))
-places = inputs(*grid.T, torch.zeros(len(grid)))
+places = inputs(*grid.T, day.mean().expand(len(grid)))
 is_near = torch.stack(
     [torch.cdist(part[:, :3], x[::4, :3]).min(1).values.lt(0.05) for part in places.split(89)]
 ).flatten()
-with torch.no_grad():
-    field = centre + spread * model(places[is_near]).mean
+field = model.predict(places[is_near], covariates=trend(places[is_near])).mean
 figure, panel = plt.subplots(figsize=(10, 3.8), layout="constrained")
 image = panel.scatter(*grid[is_near].T, c=field, s=9, marker="s", linewidths=0, cmap="turbo")
 panel.set(xlabel="degrees east", ylabel="degrees north", title="At 100 m, in mid-February 2016")

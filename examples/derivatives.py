@@ -2,10 +2,8 @@
 
 import argparse
 
-import gpytorch
 import matplotlib.pyplot as plt
 import torch
-from regression import Regression, fit
 
 import gpytorch_kolesky as gk
 
@@ -20,9 +18,7 @@ def surface(x):
     return torch.sin(7 * x[:, 0] + 3 * x[:, 1] ** 2) * torch.cos(5 * x[:, 1])
 
 
-kernel = gk.MeasurementKernel(
-    gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=2.5)), [gk.D(), gk.D(0), gk.D(1)]
-)
+kernel = gk.MeasurementKernel(gk.MaternKernel(nu=2.5), [gk.D(), gk.D(0), gk.D(1)])
 heights, slopes, angle = 0.3 * torch.rand(20, 2), torch.rand(size, 2), 2 * torch.pi * torch.rand(size)
 direction = torch.stack([angle.cos(), angle.sin()], 1)  # each slope is measured along its own direction
 rows = torch.cat(
@@ -32,11 +28,10 @@ y = torch.cat([surface(heights), torch.func.jvp(surface, (slopes,), (direction,)
     len(rows)
 )
 
-mean = gk.MeasurementMean(gpytorch.means.ConstantMean(), kernel.operators)
-model = fit(Regression(rows, y, mean, gk.VecchiaKernel(kernel)), iterations=20)
+model = gk.GP(rows, y, kernel=kernel)
+print(gk.fit(model))
 grid = torch.cartesian_prod(*2 * [torch.linspace(0, 1, 60)])
-with torch.no_grad():
-    prediction = model(kernel.measure(grid, gk.D()))
+prediction = model.predict(kernel.measure(grid, gk.D()))
 error = (prediction.mean - surface(grid)).square().mean().sqrt()
 print(f"RMS error of the surface: {error:.4f}; predicted: {prediction.variance.mean().sqrt():.4f}")
 

@@ -6,7 +6,7 @@ import datetime
 import gpytorch
 import torch
 import torch.distributed as dist
-from regression import Regression, fit
+from regression import Regression
 
 import gpytorch_kolesky as gk
 
@@ -22,7 +22,8 @@ y = torch.sin(9 * x).prod(1) + 0.1 * torch.randn(size)
 kernel = gk.VecchiaKernel(
     gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=1.5)), process_group=dist.group.WORLD
 )
-model = fit(Regression(x, y, gpytorch.means.ConstantMean(), kernel), iterations=15)
+model = Regression(x, y, gpytorch.means.ConstantMean(), kernel)
+gk.fit(model)
 with torch.no_grad():
     error = (model(test).mean - torch.sin(9 * test).prod(1)).square().mean().sqrt()  # on every rank
 if dist.get_rank() == 0:

@@ -7,7 +7,7 @@ import gpytorch
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from regression import Regression, fit
+from regression import Regression
 
 import gpytorch_kolesky as gk
 
@@ -32,29 +32,32 @@ def matern():
     return gpytorch.kernels.ScaleKernel(gk.MaternKernel(nu=2.5, ard_num_dims=3))
 
 
-floor = gpytorch.constraints.GreaterThan(1e-6)  # the table is nearly free of noise
-likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
-    4, has_global_noise=False, noise_constraint=floor
+# The table is free of noise, so that stays fixed at a trace.
+positive = gpytorch.constraints.Positive()
+by_task = gpytorch.likelihoods.MultitaskGaussianLikelihood(
+    4, has_global_noise=False, noise_constraint=positive
 )
+single = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive)
+by_task.task_noises, single.noise = torch.full((4,), 1e-6), 1e-6
 models = {
     "with gradients": Regression(
         x[train],
         y[train],
         gpytorch.means.ConstantMeanGrad(),
         gk.VecchiaKernel(gk.GradKernel(matern())),
-        likelihood,
+        by_task.requires_grad_(False),
     ),
     "values only": Regression(
         x[train],
         y[train, 0],
         gpytorch.means.ConstantMean(),
         gk.VecchiaKernel(matern()),
-        gpytorch.likelihoods.GaussianLikelihood(noise_constraint=floor),
+        single.requires_grad_(False),
     ),
 }
 errors = {}
 for name, model in models.items():
-    fit(model, iterations=20, rounds=3)
+    gk.fit(model)
     with torch.no_grad():
         misses = model(x[test]).mean.reshape(len(test), -1)[:, 0] - y[test, 0]
     errors[name] = misses.square().mean().sqrt()

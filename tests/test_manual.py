@@ -72,8 +72,7 @@ def test_satellite(run, data):
     assert results["rmse"] <= 1.49
     assert results["crps"] <= 0.79
     assert 0.93 <= results["coverage"] <= 0.97
-    gradient = torch.cat([parameter.grad.flatten() for parameter in results["model"].parameters()])
-    assert gradient.abs().max() < 1e-3  # the fit is at its maximum
+    assert results["fit"].converged
 
 
 @pytest.mark.slow
