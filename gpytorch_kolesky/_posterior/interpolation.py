@@ -90,6 +90,24 @@ class Interpolation:
         used, new = (product - low_rank @ (low_rank.T @ contrast)).tensor_split([len(self.used)])
         return new - self.of_used(used)
 
+    def remainder_covariances(self, transposed: Tensor, groups: int) -> Tensor:
+        """(groups, rows, rows), within equal groups of consecutive points, from Bᵀ, (used rows, new rows).
+
+        Each group meets only its own parents, so the cost is linear in the groups. There is no low-rank part.
+        """
+        pattern, device, blocks = self.columns.pattern, transposed.device, []
+        edges, size = pattern.parent_start[:: len(pattern.widths) // groups], transposed.shape[1] // groups
+        identity = torch.eye(size, dtype=transposed.dtype, device=device)
+        for group, columns in enumerate(transposed.split(size, 1)):
+            parents = np.unique(pattern.parents[edges[group] : edges[group + 1]])
+            rows = self.joint.take(np.append(parents, len(self.used) + group * size + np.arange(size)))
+            contrast = torch.cat([-columns[index_on(parents, device)], identity])
+            product = (
+                kernel_product(rows.covariance, rows.covariance, contrast) + rows.noise[:, None] * contrast
+            )
+            blocks.append(contrast.T @ product)
+        return torch.stack(blocks)
+
     def weights(self) -> "Weights":
         """B's entries, if the supernodes are of one width and have no new parents."""
         pattern, values = self.columns.pattern, self.columns.values
@@ -269,15 +287,11 @@ class Interpolator:
         self, query: Query, parents: Parents | None = None, noise: Tensor | None = None
     ) -> Interpolation:
         """New points also condition on each other, from coarse to fine: its remainders are correlated."""
-        known = len(self.tree.points)
-        tree, new_tree = (
-            build_tree(np.concatenate([self.tree.points, query.points])),
-            build_tree(query.points),
-        )
-        sequence = new_tree.source[order_tree(new_tree, 1, self.tree.points)[0]]
-        ranks = np.concatenate([np.zeros(known, np.int64), 1 + inverse_permutation(sequence)])
+        tree = build_tree(query.points)
+        sequence = tree.source[order_tree(tree, 1, self.tree.points)[0]]
+        ranks = inverse_permutation(sequence)
         found, _ = nearest(
-            tree, query.points, self.near, ranks=ranks_in(tree, ranks[tree.source]), before=ranks[known:]
+            tree, query.points, self.near, ranks=ranks_in(tree, ranks[tree.source]), before=ranks
         )
-        earlier = np.where(found < 0, -1, np.maximum(tree.source[found] - known, -1))
+        earlier = np.where(found < 0, -1, tree.source[found])
         return self.at(query, parents, noise, earlier=earlier, sequence=sequence)

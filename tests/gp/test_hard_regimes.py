@@ -63,8 +63,8 @@ def test_a_forecast_that_needs_more_neighbours_than_the_data_do():
         errors, excess = prediction_errors(model, reference, ahead)
     assert rms(errors) < 0.5 and 0.6 < estimate_in(caught) / 100 / excess.max() < 1.6
     # Farther from what the model expects, the means' error passes half a deviation too.
-    model.set_train_data(targets=3 * reference.train_targets)
-    reference.set_train_data(targets=3 * reference.train_targets)
+    model.set_train_data(targets=12 * reference.train_targets)
+    reference.set_train_data(targets=12 * reference.train_targets)
     with pytest.warns(gk.AccuracyWarning, match="(means|variances may) differ") as caught:
         errors, _ = prediction_errors(model, reference, ahead)
     assert "means differ" in str(caught[0].message) and 0.6 < estimate_in(caught) / rms(errors) < 1.6

@@ -57,6 +57,20 @@ def test_a_variance_is_the_same_alone_among_many_and_in_a_covariance(iterative):
     assert ((draws.T.cov() - covariance[::4, ::4]) / scale / scale[:, None]).abs().max() < 0.1
 
 
+@torch.no_grad()
+def test_batches_of_covariances_and_joint_draws_far_from_the_data(iterative):
+    reference, test = regression(700, scaled(1.5, 0.2), 0.1), 1.6 * torch.rand(3, 20, 2)
+    with dense():
+        truth = reference.eval()(test).covariance_matrix
+    prediction, scale = reference.wrapped(gk.VecchiaKernel).eval()(test), truth.diagonal(0, 1, 2).sqrt()
+    draws = prediction.sample(torch.Size([6000])) - prediction.mean
+    for ours, limit in (
+        (prediction.covariance_matrix, 0.03),
+        (torch.einsum("sbi,sbj->bij", draws, draws) / 6000, 0.08),
+    ):
+        assert ((ours - truth) / scale[..., None] / scale[:, None]).abs().max() < limit
+
+
 @pytest.mark.parametrize("read", ["variance", "covariance_matrix"])
 def test_gradients_by_the_points_the_data_and_the_hyperparameters(read, iterative):
     reference = regression(400, noise=0.1)

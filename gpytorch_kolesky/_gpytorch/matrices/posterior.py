@@ -67,9 +67,14 @@ class PosteriorCovariance(DefiniteOperator):
         rows = self.shape[-1]
 
         def together(posterior: Any, x: Tensor) -> Tensor:
-            identity = torch.eye(len(x) * rows, dtype=torch.float64, device=x.device)
-            joint = posterior.covariance_times(x.flatten(0, 1), identity).reshape(len(x), rows, len(x), rows)
-            blocks = joint.diagonal(dim1=0, dim2=2).movedim(-1, 0)
+            if rows <= _ROWS_AT_ONCE and (shortcut := getattr(posterior, "covariances", None)):
+                blocks = shortcut(x)
+            else:
+                identity = torch.eye(len(x) * rows, dtype=torch.float64, device=x.device)
+                joint = posterior.covariance_times(x.flatten(0, 1), identity).reshape(
+                    len(x), rows, len(x), rows
+                )
+                blocks = joint.diagonal(dim1=0, dim2=2).movedim(-1, 0)
             return (blocks + blocks.mT) / 2
 
         def in_parts(posterior: Any, x: Tensor) -> Tensor:

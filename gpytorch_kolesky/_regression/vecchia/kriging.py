@@ -34,6 +34,7 @@ from .query import query_of
 
 _MOST = 16  # times the count of `Neighbors`; up to twice as many rows where a point has several
 _ENOUGH = 0.1  # posterior standard deviations: more neighbours are not worth their time
+_LEFT = 0.5  # of what the last doubling took from a variance, all later ones take about this much
 _HELD_OUT = 24  # points, on which the number of neighbours is chosen
 _ENTRIES_AT_ONCE = 2**21
 
@@ -146,6 +147,15 @@ class KrigingPosterior:
         ours, theirs = (each.moments(query, parents) for each in (self._estimator, self._halved))
         squares = (ours.mean - theirs.mean).square() / ours.variance.clamp_min(1e-100)[:, None]
         return math.hypot(self._error(query, found, self._neighbours), float(squares.mean().sqrt()) / 2)
+
+    @torch.no_grad()
+    def excess_at(self, x: Tensor, variances: Tensor) -> Tensor:
+        """Roughly how far these variances of the rows at x are too large, as a share of themselves."""
+        query = query_of(self._data.problem.maker, x)
+        halved = self._estimator.moments(
+            query, self._sites.rows_at(self._nearest(query, self._neighbours // 2))
+        )
+        return _LEFT * (halved.variance / variances.clamp_min(1e-100) - 1)
 
     @torch.no_grad()
     def _nearest(self, query: Query, count: int) -> ndarray:

@@ -141,6 +141,21 @@ class LatentPosterior:
         latent = torch.cat([multiply(columns) for columns in vectors.split(self._columns_at_once, 1)], 1)
         return latent + interpolation.remainder_covariance_times(vectors)
 
+    def covariances(self, x: Tensor) -> Tensor:
+        """(groups, rows, rows): the covariance within each of some small groups of points, (groups, m, d)."""
+        interpolation, _, excess = self._at(query := query_of(self._maker, x.flatten(0, 1)))
+        report(excess.max())
+        transposed = interpolation.transposed(
+            torch.eye(len(query.covariance), dtype=torch.float64, device=x.device)
+        )
+        functionals = transposed.new_zeros(len(self._means), transposed.shape[1])
+        roots = self._factor.root_times(
+            functionals.index_copy(0, index_on(interpolation.used, x.device), transposed)
+        )
+        size = transposed.shape[1] // len(x)
+        latent = (roots.T @ roots).view(len(x), size, len(x), size).diagonal(dim1=0, dim2=2).movedim(-1, 0)
+        return latent + interpolation.remainder_covariances(transposed, len(x))
+
     def samples(self, x: Tensor, count: int) -> Tensor:
         """(new rows, count) centred joint draws."""
         query, samples = query_of(self._maker, x), []

@@ -8,6 +8,7 @@ not screen. More than that then get kriging.
 import copy
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -30,12 +31,14 @@ from .kriging import KrigingPosterior
 from .latent import LatentPosterior
 from .marginal import LatentSystem
 from .screening import screening_error
+from .widening import report
 
 DENSE_LIMIT = 4096  # rows; their Cholesky factor costs what kriging a few hundred points does
 _FEW = 800  # rows; up to here a dense variance costs less than a sparse one, and GPyTorch is dense too
 # Errors of the means, in posterior standard deviations.
 _GOOD, _GOOD_FOR_TARGETS, _TOLERABLE = 0.1, 0.25, 0.5
 _CHECKED, _STRIDE = 16, 4  # at most this many points are checked, and one in this many
+_CHECKED_VARIANCES = 256  # points of a request; each costs a quarter of its prediction
 _MOST_APPENDED = 0.05  # of the rows that were ordered from coarse to fine; more get a new order
 _LARGEST_RHO = 16  # beyond it a radius means all the data
 
@@ -169,10 +172,25 @@ class VecchiaPosterior:
         return self._ranks.gathered(x, self._way.mean)
 
     def variance(self, x: Tensor) -> Tensor:
-        return self._ranks.gathered(x, self._way.variance)
+        variances = self._ranks.gathered(x, self._way.variance)
+        # In more dimensions, or with neighbours by the kernel, only the means' check speaks for them.
+        if isinstance(self._way, KrigingPosterior) and self._is_checked and self._is_spatial:
+            step = -(-len(x) // _CHECKED_VARIANCES)
+            excess = self._way.excess_at(x[::step], variances.reshape(len(x), -1)[::step].flatten())
+            report(float(excess.max()), float(excess.square().mean().sqrt()))
+        return variances
+
+    @property
+    def _is_spatial(self) -> bool:
+        return self._maker.is_local and self._data.layout.points.shape[1] <= 3
 
     def covariance_times(self, x: Tensor, vectors: Tensor) -> Tensor:
         return self._way.covariance_times(x, vectors)
+
+    @property
+    def covariances(self) -> Callable[[Tensor], Tensor] | None:
+        """The way's shortcut to the covariances within small groups of points, if it has one."""
+        return getattr(self._way, "covariances", None)
 
     def samples(self, x: Tensor, count: int) -> Tensor:
         if not isinstance(self._way, _Dense):

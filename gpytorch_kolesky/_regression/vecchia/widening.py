@@ -27,7 +27,7 @@ _SHARE = 0.5  # of those, for U and for V: their errors seldom meet at one point
 _FEWER, _LEFT = 0.75, 1 / 3
 _SLOWEST = 2 / 3  # the ratio of one doubling's gain to the last one's that is assumed at most
 _GAIN = 0.02  # of a point's variance, from its last doubling, above which it gets another
-_SCALES = (2, 4)  # of the neighbours, tried in turn
+_SCALES = (2, 4, 8)  # of the neighbours, tried in turn while blocks are small enough
 _LARGEST_BLOCK = 1536  # rows, of which one factorization takes 30 ms; a quarter of it for U, which has many
 _SAMPLE = 192  # of the coarsest rows, which lie in gaps and at edges; and as many of the others
 
