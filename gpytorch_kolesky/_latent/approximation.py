@@ -130,7 +130,7 @@ class FixedPoints:
             mean, (precisions, shifts) = means[number, self._observed], start[number][:, self._observed]
             centred = torch.stack([precisions, shifts - precisions * mean.detach()])
             sweep, evidence = self._run(member, mean, number * size + self._observed, centred)
-            precisions, shifts = sweep.sites
+            precisions, shifts = sweep.sites * sweep.is_settled  # else the next step starts afresh
             self.sites[number][:, self._observed] = torch.stack(
                 [precisions, shifts + precisions * mean.detach()]
             )

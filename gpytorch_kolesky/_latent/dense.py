@@ -47,7 +47,7 @@ class DensePrior:
     tolerance = 1e-6
 
     def __init__(self, covariance: Tensor) -> None:
-        self.tensors = (covariance.double(),)
+        self.tensors: tuple[Tensor, ...] = (covariance.double(),)
         self.variances = self.tensors[0].detach().diagonal()
 
     @torch.no_grad()

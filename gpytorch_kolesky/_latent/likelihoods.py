@@ -45,7 +45,7 @@ class _NegativeBinomial(distributions.NegativeBinomial):
 
 
 class _Gamma(distributions.Gamma):
-    support = constraints.positive
+    support: Any = constraints.positive
 
     def __init__(self, latent: Tensor, shape: Tensor) -> None:
         self._latent, self._shape = latent, shape.to(latent.dtype)

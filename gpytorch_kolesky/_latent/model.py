@@ -34,6 +34,8 @@ class LatentGP(ExactGP):
         likelihood: its `forward(f)` returns a distribution with one `log_prob` for each latent value.
     """
 
+    prediction_strategy: Any
+
     def __init__(
         self,
         train_inputs: Tensor | Iterable[Tensor] | None,

@@ -10,7 +10,7 @@ the sites are always Gaussian data and the posterior is always proper.
 
 import collections
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -89,6 +89,7 @@ class Sweep:
     marginals: Marginals
     cavities: tuple[Tensor, Tensor]
     tilted: Tilted
+    is_settled: bool = True
 
     @classmethod
     @torch.no_grad()
@@ -141,7 +142,8 @@ class Sweep:
 
     def evidence(self) -> Tensor:
         """EP's log p(y), with its gradient by the prior and by the likelihood."""
-        if torch.is_grad_enabled() and (self.tilted.moments.variance > (1 + _CUT) * self.cavities[1]).any():
+        is_cut = (self.tilted.moments.variance > (1 + _CUT) * self.cavities[1]).any()
+        if is_cut and self.is_settled and torch.is_grad_enabled():
             return self._attached(self.attached_sites())[0]
         # With every moment matched the evidence is stationary in the sites and the cavities, which are held.
         logs = self.tilted.attached(self.prior_mean + self.cavities[0], self.cavities[1])[0]
@@ -204,6 +206,7 @@ def propagate(prior: Prior, prior_mean: Tensor, density: LogDensity, rows: Tenso
             "several modes, as under a heavy-tailed likelihood with too little noise. Start with more noise, "
             "and with a mean and an outputscale that suit the targets."
         )
+        return replace(sweep, is_settled=False)
     return sweep
 
 

@@ -26,7 +26,9 @@ from .._regression.vecchia.latent_rows import Latent
 from .dense import Marginals
 from .propagation import Sweep
 
-_NUGGET = 1e-8  # of a row's variance
+# The nugget is 1e-8 of a row's variance. A link has a unit of its own, beside which it must stay small, so
+# under a variance above 100, as of a trend in raw units, its share falls, to 1e-10 at the least.
+_NUGGET_SHARES, _WANTED_NUGGET = (1e-10, 1e-8), 1e-6
 _LEAST_PRECISION = 1e-14  # of a row's prior precision
 _SOLVE_TOLERANCE = 1e-3  # of each sweep's change
 _FIRST_DROP, _LEAST_DROP = 0.1, 1e-6  # as `PosteriorFactor` takes them
@@ -39,7 +41,8 @@ _DRIFT = 0.5  # the relative change of the data's weight at which the entries ar
 def with_nugget(problem: Problem) -> Problem:
     """The problem, with a little more noise: a smooth kernel's factor would else amplify rounding errors."""
     variances = problem.maker.covariance(problem.x).diagonal()
-    return replace(problem, noise_blocks=problem.noise_blocks + (_NUGGET * variances + 1e-100)[:, None, None])
+    nuggets = variances * (_WANTED_NUGGET / (variances + 1e-100)).clamp(*_NUGGET_SHARES) + 1e-100
+    return replace(problem, noise_blocks=problem.noise_blocks + nuggets[:, None, None])
 
 
 @torch.no_grad()
@@ -78,7 +81,8 @@ class Elimination(NamedTuple):
     @classmethod
     def of(cls, prior: Factor, precisions: Tensor, constant: Tensor | None, **entries: Any) -> "Elimination":
         with torch.inference_mode(False), torch.enable_grad():
-            leaves = precisions.clone().requires_grad_(), prior.values.detach().requires_grad_()
+            values = prior.values.clone() if prior.values.is_inference() else prior.values.detach()
+            leaves = precisions.clone().requires_grad_(), values.requires_grad_()
             factor = PosteriorFactor(Factor(prior.plan, leaves[1]), leaves[0], constant, **entries)
             logdet = factor.logdet()
             return cls(factor, logdet.detach(), *torch.autograd.grad(logdet, leaves))
@@ -101,7 +105,7 @@ class Elimination(NamedTuple):
             (self.variances[index] - solved) / scales,
             (exact - solved[: len(exact)]) / scales[: len(exact)],
         )
-        return float(sum(each.square().mean() for each in errors).sqrt().nan_to_num(math.inf))
+        return float(torch.hypot(*(each.square().mean().sqrt() for each in errors)).nan_to_num(math.inf))
 
 
 class Fill:
@@ -160,7 +164,7 @@ class SparsePrior:
         data = Merged(problem, arrangement.repeats)
         low_rank = LowRank(data.covariance, data.noise, arrangement.pivots).at(data.covariance)
         factor = Factor.of(data.covariance, arrangement.plan, data.noise, low_rank)
-        self.tensors = factor.values, low_rank
+        self.tensors: tuple[Tensor, ...] = factor.values, low_rank
         self._factor = Factor(factor.plan, factor.values.detach())
         self._constant, self._fill = Latent(data.covariance, data.layout).constant(), fill
         self._sets = None if data.repeats is None else index_on(data.repeats[1], low_rank.device)
@@ -206,5 +210,5 @@ class SparsePrior:
             ) @ weights.T - precisions * basis @ torch.cholesky_inverse(root)
             return by_squares.add_(by_factor).div_(-2), by_low_rank
 
-        by_row = (each if self._sets is None else each[self._sets] for each in (mean[:, 0], variance))
-        return Marginals(*by_row, log_normalizer, gradients)
+        rows = slice(None) if self._sets is None else self._sets
+        return Marginals(mean[rows, 0], variance[rows], log_normalizer, gradients)

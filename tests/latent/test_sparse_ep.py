@@ -201,6 +201,13 @@ def test_float32_predictions_are_differentiable_and_survive_a_pickle():
     torch.testing.assert_close(*slopes, rtol=1e-2, atol=1e-3)
 
 
+def test_the_loss_is_the_same_in_inference_mode():
+    model = simulated(student(), 100).wrapped(gk.VecchiaKernel)
+    with torch.inference_mode():
+        loss = model.loss().item()
+    assert model.loss().item() == pytest.approx(loss, abs=1e-5) and model.gradient().isfinite().all()
+
+
 def test_poor_screening_warns():
     model = simulated(gk.BinomialLikelihood(1000), 200, scaled(None, 1.0), dim=6)
     with pytest.warns(gk.AccuracyWarning, match="screen poorly"):
