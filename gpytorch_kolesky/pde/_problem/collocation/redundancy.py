@@ -45,7 +45,7 @@ def independent_rows(system: System, coefficients: list[ndarray], targets: ndarr
     shared = shared[np.lexsort((~is_linear[shared], is_copy[shared], point[shared]))]
     least = np.where(is_copy[shared], _COPY_DEPENDENT, _DEPENDENT)
     is_dependent, mismatch = _eliminate(rows[shared], point[shared], least)
-    is_kept = ~is_paired & ~is_flat
+    is_kept = ~is_paired & ~is_flat & ~(is_copy & _repeats_across_a_period(system, coefficients))
     is_kept[shared[is_dependent]] = False
     limit = _CONTRADICTION * np.abs(rows[~is_flat, -1]).max(initial=0.0)
     pairs, implied = _independent_pairs(system)
@@ -56,6 +56,26 @@ def independent_rows(system: System, coefficients: list[ndarray], targets: ndarr
     ]
     kept = np.concatenate([np.flatnonzero(is_kept), *pairs])
     return Independent(kept, pairs.shape[1], np.concatenate(unmet), is_flat)
+
+
+def _repeats_across_a_period(system: System, coefficients: list[ndarray]) -> ndarray:
+    """A mask of the residuals, on the first side of a periodic pair, that read only what the pair equates.
+
+    Such a one, as the rate of a field that only reacts, follows from its twin on the other side.
+    """
+    is_paired = np.zeros((len(coefficients), len(system.space.points)), bool)
+    for block, own in zip(system.blocks, system.points, strict=True):
+        if block.pairs is not None:
+            is_paired[block.pairs, own[: len(own) // 2]] = True
+    repeats = np.ones(len(system.point_of_residual), bool)
+    for weights, field, order, paired in zip(
+        coefficients, system.space.fields, system.orders, is_paired, strict=True
+    ):
+        is_equated = paired[system.point_of_residual, None] & [
+            len(own) < max(order, 1) for own in field.partials
+        ]
+        repeats &= ((weights == 0) | is_equated).all(1)
+    return repeats
 
 
 def contradiction(system: System, unmet: ndarray) -> ValueError:
