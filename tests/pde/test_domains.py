@@ -188,14 +188,13 @@ def test_the_error_of_a_moving_front_follows_the_front():
     assert error / 2 < state.report.error < 4 * error
 
 
-def test_an_error_that_does_not_settle_is_reported(monkeypatch):
-    monkeypatch.setattr(linear, "_MOST_CORRECTIONS", 1)
+def test_an_error_that_does_not_settle_on_old_factors_gets_new_ones(monkeypatch):
     line = pde.Box([0], [1])
+    problem = lambda u, x, t: u.d(0, 0) - u.value**3, line, [pde.Dirichlet(line.boundary(), 0.0)]
     options = {"initial": lambda x: torch.sin(math.pi * x[:, 0]), "times": [0.02], "dt": 0.002}
-    with pytest.warns(gk.AccuracyWarning, match="did not settle"):
-        pde.evolve(
-            lambda u, x, t: u.d(0, 0) - u.value**3, line, [pde.Dirichlet(line.boundary(), 0.0)], **options
-        )
+    expected = pde.evolve(*problem, **options)[0].report.error
+    monkeypatch.setattr(linear, "_MOST_CORRECTIONS", 1)
+    assert pde.evolve(*problem, **options)[0].report.error == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize(

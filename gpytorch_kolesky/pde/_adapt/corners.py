@@ -11,18 +11,20 @@ _NEARBY = 1e-2  # of the spacing at a corner
 _BENT = 1e-3  # the least difference of two faces' normals
 
 
-def inward_corners(parts: Sequence[Nodes], domains: Sequence[Domain]) -> set[tuple]:
+def inward_corners(parts: Sequence[Nodes], domains: Sequence[Domain], inverse: ndarray) -> set[tuple]:
     """The re-entrant corners of these parts: there the difference of two faces' normals leads into a
-    domain."""
+    domain. Spacings are in y, and x = y·`inverse`."""
     faces: dict[tuple, list[tuple[ndarray, float]]] = {}
     for nodes in parts:
         if nodes.normal is not None:
+            normals = nodes.normal @ inverse.T
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
             for x, *face in zip(
-                *(own[nodes.corner] for own in (nodes.x, nodes.normal, nodes.spacing)), strict=True
+                *(own[nodes.corner] for own in (nodes.x, normals, nodes.spacing)), strict=True
             ):
                 faces.setdefault(tuple(x), []).append((face[0], face[1]))
     tests = [
-        (x, x + _NEARBY * spacing * (normal - other) / bend)
+        (x, x + _NEARBY * spacing * (normal - other) / bend @ inverse)
         for x, ((normal, spacing), *others) in faces.items()
         for other, _ in others
         if (bend := np.linalg.norm(normal - other)) > _BENT

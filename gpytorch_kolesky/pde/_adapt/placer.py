@@ -14,7 +14,8 @@ from .grading import Grading, uniform
 
 # By dimension: about how many points the first grid has, and how many spacings cross the usual wall, and any.
 _FIRST_POINTS = (48, 400, 1000)
-_LINE_IN_TIME = 160  # There a step costs hardly more on so many points, and a second run costs as much again.
+# Over the accuracy's root, the points on a line in time: a step costs hardly more, and a second run would.
+_LINE_IN_TIME = 5.0
 _ACROSS_MOST, _ACROSS_ANY = (8, 6, 2.5), (4, 3, 1.2)
 # By dimension: the first grid's halvings at one likely corner, and at all of them together.
 _FIRST_DEPTH, _FIRST_LEVELS = (0, 5, 0), (0, 60, 0)
@@ -33,9 +34,12 @@ def _places_of(conditions: Sequence[Condition]) -> tuple[list[Domain], list[Part
 
 
 class Placer:
-    """Lays points on the places of these conditions, or of later ones that are listed alike."""
+    """Lays points on the places of these conditions, or of later ones that are listed alike.
 
-    def __init__(self, conditions: Sequence[Condition]) -> None:
+    They are even in y = x·`stretch`, unless that would distort a curved shape.
+    """
+
+    def __init__(self, conditions: Sequence[Condition], stretch: ndarray | None = None) -> None:
         self.places = [condition._place for condition in conditions]
         self._holds = [isinstance(condition, Dirichlet) for condition in conditions]
         self._domains, self._parts, self._listed = _places_of(conditions)
@@ -45,7 +49,10 @@ class Placer:
                 "Interior(domain, residual). With points for the equation, give points for the conditions "
                 "too."
             )
-        self._generator = NodeGenerator(self._listed)
+        try:
+            self._generator, self.stretch = NodeGenerator(self._listed, metric=stretch), stretch
+        except NotImplementedError:
+            self._generator, self.stretch = NodeGenerator(self._listed), None
         self._last: tuple[Grading, Placement] | None = None
         self._shifts = {
             number: self._generator.shift(condition._place, condition._image)
@@ -57,14 +64,14 @@ class Placer:
             sum(map(self._generator.volume, self._domains)),
         )
 
-    def first_grading(self, is_in_time: bool = False) -> Grading:
+    def first_grading(self, accuracy: float, is_in_time: bool) -> Grading:
         """The spacing of the first round: coarse, but fine enough to see every wall, hole and part."""
         base, (x, widths) = (
             (self.volume / _FIRST_POINTS[self.dim - 1]) ** (1 / self.dim),
             self._generator.widths,
         )
         if self.dim == 1:
-            base = self.volume / _LINE_IN_TIME if is_in_time else base
+            base = min(base, self.volume * max(accuracy, 1e-3) ** 0.5 / _LINE_IN_TIME) if is_in_time else base
             base = min(base, min(map(self._generator.volume, self._domains)) / _ACROSS_MOST[0])
         elif len(widths):
             base = min(base, float(np.median(widths)) / _ACROSS_MOST[self.dim - 1])
@@ -88,7 +95,7 @@ class Placer:
         )
         corners = np.array(sorted(placed.inward | (held & others))).reshape(-1, self.dim)
         depth = min(_FIRST_DEPTH[self.dim - 1], _FIRST_LEVELS[self.dim - 1] // max(len(corners), 1))
-        return grading.with_seeds(corners, np.full(len(corners), grading.base / 2**depth))
+        return grading.with_seeds(self.in_metric(corners), np.full(len(corners), grading.base / 2**depth))
 
     def placed(self, grading: Grading) -> Placement:
         if self._last is None or self._last[0] is not grading:
@@ -97,7 +104,7 @@ class Placer:
 
     def _placed(self, grading: Grading) -> Placement:
         own = grading.spacing
-        shifts = [sign * shift for shift in self._shifts.values() for sign in (1, -1)]
+        shifts = [sign * self.in_metric(shift) for shift in self._shifts.values() for sign in (1, -1)]
 
         def spacing(x: ndarray) -> ndarray:
             """The two sides of a periodic pair share their points, and so their spacing."""
@@ -106,7 +113,7 @@ class Placer:
         found = dict(zip(self._listed, self._generator.place(grading.base, spacing), strict=True))
         corners = np.concatenate([nodes.x[nodes.corner] for nodes in found.values()])
         count = sum(len(nodes.x) for nodes in found.values())
-        inward = inward_corners(list(found.values()), self._domains)
+        inward = inward_corners(list(found.values()), self._domains, self._generator.metric.inverse)
         # A flux is infinite at such a corner, so a condition on it there would be wrong.
         nodes = [
             None if place is None else found[place] if holds else without(found[place], inward)
@@ -138,13 +145,13 @@ class Placer:
         step = self._first_spacing / _SCAN[self.dim - 1]
         places = self._parts if self.dim == 3 else self._listed  # inside a solid they would be too many
         step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim) if self.dim < 3 else 1
-        generator = NodeGenerator(places) if self.dim == 3 else self._generator
+        generator = NodeGenerator(places, metric=self.stretch) if self.dim == 3 else self._generator
         found = dict(zip(dict.fromkeys(places), generator.place(step), strict=True))
         return [None if place is None else found.get(place) for place in self.places]
 
     def in_metric(self, x: ndarray) -> ndarray:
         """Points (n, d) in the coordinates in which they are laid evenly, and in which a grading lives."""
-        return x
+        return x if self.stretch is None else x @ self.stretch
 
     def serves(self, conditions: Sequence[Condition]) -> bool:
         """Whether other conditions have these same domains and parts, one by one."""

@@ -22,6 +22,7 @@ from .marking import ORDER, refined
 from .messages import FOR_POINTS
 from .oscillation import resolving_data
 from .placer import Placer
+from .stretch import stretch_of
 
 SHRINKING = (2.5, 1.5, 1.35)  # of an even spacing, by dimension, so that the points more than double
 _FINER = (2.0, 1.4, 1.3)  # by dimension: the coarser spacing of a pair of solves, over the finer
@@ -57,10 +58,14 @@ class Resolution:
         """The user's own points, or on domains the coarsest that see the geometry and the data."""
         if not problem.is_on_domains:
             return cls(problem, choose(engines, method, problem, None)[0])
-        placer = Placer(problem.conditions)
-        engine, reason = choose(
-            engines, method, problem, placer.placed(grading := placer.first_grading(problem.is_in_time))
-        )
+        for stretch in stretch_of(problem.conditions, problem.unknowns), None:
+            grading = (placer := Placer(problem.conditions, stretch)).first_grading(
+                accuracy, problem.is_in_time
+            )
+            engine, reason = choose(engines, method, problem, placer.placed(grading))
+            # A kernel has a lengthscale for each axis, and cannot follow a shear.
+            if engine.compares or placer.stretch is None or not np.tril(placer.stretch, -1).any():
+                break
         if engine.compares:
             return cls(problem, engine, placer, grading).for_data([problem.conditions], accuracy)
         reason = reason or 'method="gp" was asked for'

@@ -42,6 +42,11 @@ class Placement:
     holes: set[tuple]
     size: int
 
+    @property
+    def stretch(self) -> ndarray | None:
+        """A, (d, d), if the points are even in y = x·A, where spacings are then measured."""
+        return None if self.generator.metric.is_identity else self.generator.metric.matrix
+
     def on_points(self, conditions: Sequence[Condition]) -> list[Condition]:
         """The conditions with these points in place of their domains and parts."""
         if [condition._place is None for condition in conditions] != [own is None for own in self.nodes]:
@@ -61,7 +66,7 @@ class Placement:
             for number in {term.field for terms in own for term in terms}:
                 union = fields[number].domain
                 fields[number] = replace(fields[number], domain=domain if union is None else union | domain)
-        return system.with_space(replace(system.space, fields=tuple(fields)))
+        return system.with_space(replace(system.space, fields=tuple(fields), stretch=self.stretch))
 
     def require_covered(self, system: System) -> None:
         """An equation with second derivatives along every axis needs a condition on all of its boundary.

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -24,7 +25,8 @@ _MOST_STEPS = 100_000
 _SHORTEST_STEP = 1e-12  # of the time reached, or near the start of that share of the run
 _PAST = 16  # states between two pauses, which show where a front has been
 _BLOWN_UP = 4.0  # the growth of a field since half the time, beyond which a failure may be a blow-up
-_ROUGH = Stopping(1e-2, 8)  # for a look ahead, which only sizes the fields
+_OF_ACCURACY = 1e-3  # Newton's tolerance on the coarser points, which serve only the estimate
+_ROUGH = Stopping(1e-2, 50)  # for a look ahead, which only sizes the fields
 
 
 class March:
@@ -53,9 +55,15 @@ class March:
 
     def use(self, resolution: Resolution) -> None:
         asked, self.resolution = self._asked, resolution
+        *coarser, finest = resolution.discretizations
+        loose = replace(
+            asked.stopping, tolerance=max(asked.stopping.tolerance, _OF_ACCURACY * asked.accuracy)
+        )
         self.steppers = [
-            Stepper(on, asked.conditions, asked.stopping, vary=asked.vary)
-            for on in resolution.discretizations
+            Stepper(
+                on, asked.conditions, asked.stopping if on is finest or asked.dt else loose, vary=asked.vary
+            )
+            for on in (*coarser, finest)
         ]
 
     def start(self, step: float) -> Pause:
@@ -143,7 +151,9 @@ class March:
         assert self._expected is not None
         estimate = draws = None
         if self._transport:
-            estimate, indicators, draws = pause.assessed(past, self._expected * (not is_asked))
+            # Between the asked times a field may pass through zero, and nobody reads it there.
+            least = np.maximum(self._expected, pause.errors.largest) * (not is_asked)
+            estimate, indicators, draws = pause.assessed(past, least)
             causes = np.array([max(estimate.error**2 - estimate.of_steps**2, 0.0) ** 0.5, estimate.of_steps])
             pause = pause._replace(loads=causes / SHARES / self._asked.accuracy, indicators=indicators)
         if not is_asked:

@@ -93,7 +93,7 @@ class Run:
             self._controller.adapts and on_steps > _NOTICED * on_points,
         ]
         if len(pause.states) > len(earlier[-1].states):
-            return pause.loads * can_cure
+            return pause.loads * can_cure * (math.hypot(on_points, on_steps) > 1)
         loads = np.array([own.loads for own in (*earlier[-2:], pause) if own.time])
         is_growing = (len(loads) > 2) & (loads[1:] > _GROWTH * loads[:-1]).all(0)
         return pause.loads * can_cure * is_growing / self._allowed(pause.time)

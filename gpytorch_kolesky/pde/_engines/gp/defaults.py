@@ -46,7 +46,7 @@ def operator_sizes(system: System, evaluation: Evaluation) -> list[ndarray]:
     return [system.means(np.abs(own))[is_inside] for own in coefficients]
 
 
-def metric_for(system: System, unknowns: Unknowns, sizes: list[ndarray], *, is_isotropic: bool) -> ndarray:
+def metric_for(system: System, unknowns: Unknowns, sizes: list[ndarray], *, is_laid: bool) -> ndarray:
     """(d,): the weight of each axis. It is that of the user's kernels if there are any, and otherwise the
     one under which the points are even."""
     space, dim = system.space, system.space.points.shape[1]
@@ -56,8 +56,8 @@ def metric_for(system: System, unknowns: Unknowns, sizes: list[ndarray], *, is_i
                 _require_suitable(frozen(kernel), field, space.points)
         metric = np.max([metric_of(each, dim) for each in given], 0)
         return np.where(metric > 0, metric, 1.0)
-    if is_isotropic:
-        return np.ones(dim)
+    if is_laid:
+        return space.metric
 
     def operators() -> Iterator:
         for field, own in zip(space.fields, sizes, strict=True):

@@ -77,7 +77,7 @@ class _Discretization(Discretization):
         system, unknowns = problem.collocated(placement), problem.unknowns
         self.start = problem.start.latent(system, engine)
         sizes = operator_sizes(system, evaluation := system.evaluate(self.start))
-        metric = metric_for(system, unknowns, sizes, is_isotropic=placement is not None)
+        metric = metric_for(system, unknowns, sizes, is_laid=placement is not None)
         require_continuous_coefficients(system, metric)
         if copies := equation_at_fluxes(system, evaluation, metric, resampler):
             system = extended(system, unknowns, copies)

@@ -87,8 +87,11 @@ class RbfFdEngine(Engine):
         if isinstance(space, StencilSpace):
             stencils = [own.of_values(space.value_rows(f)) for f, own in enumerate(space.stencils)]
         else:
-            stencils = [Stencils.through(space.points[own.point_of_row], SPLINES[2]) for own in fields]
-        return StencilSpace(space.names, space.points, space.stages, fields, tuple(stencils))
+            y = space.stretched(space.points)
+            stencils = [Stencils.through(y[own.point_of_row], SPLINES[2]) for own in fields]
+        return StencilSpace(
+            space.names, space.points, space.stages, fields, tuple(stencils), stretch=space.stretch
+        )
 
     def interpolated(self, space: FunctionSpace, lost: Tensor, values: Tensor) -> Uncertainty:
         assert isinstance(space, StencilSpace)
@@ -170,15 +173,13 @@ class StencilState(State):
     root: Root
     placement: Placement
 
-    def _corrected(self, jacobian: sparse.csr_array) -> sparse.csr_array:
-        kirchhoff = self.root.kirchhoff
-        return (
-            jacobian + kirchhoff.jacobian(self.system, self.latent[:, 0].numpy()) if kirchhoff else jacobian
-        )
-
     @functools.cached_property
-    def _jacobian(self) -> sparse.csr_array:
-        return self._corrected(self.system.jacobian_at(self.evaluation))
+    def _jacobians(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """F′, without and with Kirchhoff's correction."""
+        plain, kirchhoff = self.system.jacobian_at(self.evaluation), self.root.kirchhoff
+        return plain, plain + kirchhoff.jacobian(
+            self.system, self.latent[:, 0].numpy()
+        ) if kirchhoff else plain
 
     def stationarity(self) -> list[Tensor]:
         if not self.root.has_parameters:
@@ -188,15 +189,16 @@ class StencilState(State):
 
     def _linearized(self) -> Linearized:
         """Factored at the solution. Newton's own factors are of an earlier iterate, or an earlier time."""
-        if self.is_linear or (jacobian := self.system.linearized(self.evaluation)[0]) is None:
+        if self.is_linear or not np.isfinite(self._jacobians[1].data).all():
             return self.root.linear
-        return Linearized(self.root.linear.scheme, self.system, jacobian, self._corrected(jacobian))
+        return Linearized(self.root.linear.scheme, self.system, *self._jacobians)
 
     def response(self, rhs: Tensor, *, transposed: bool = False, tolerance: float | None = None) -> Tensor:
         if tolerance is None:
             if self.root.is_exact:
                 return self.root.linear.response(rhs)
-            return self.root.linear.corrected_response(self._jacobian, rhs)
+            if (found := self.root.linear.corrected_response(self._jacobians[1], rhs)) is not None:
+                return found
         return self._linearized().response(rhs, transposed=transposed)
 
     def adjoint(self, *, is_kept_long: bool) -> Callable[[Tensor], Sequence[Tensor]]:

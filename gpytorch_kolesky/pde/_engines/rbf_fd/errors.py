@@ -43,8 +43,8 @@ def compared(
     system = state.system
     linear, scheme, space = fine.linear, fine.linear.scheme, system.space
     size, count = len(scheme.points), len(space.fields)
-    unknowns, x = scheme.reading @ fine.latent[:, 0].numpy(), space.points[scheme.points]
-    volumes = scheme.volumes.copy()
+    unknowns, x = scheme.reading @ fine.latent[:, 0].numpy(), space.stretched(space.points[scheme.points])
+    volumes, corners = scheme.volumes.copy(), space.stretched(corners)
     if len(corners):
         is_multiplier = np.array(system.orders)[scheme.fields] < 2
         volumes[is_multiplier & (KDTree(corners).query(x)[0] < radius)] = 0.0
@@ -94,8 +94,8 @@ def _defects(solved: Root, unknowns: ndarray, corners: ndarray) -> ndarray:
     linear, scheme = solved.linear, solved.linear.scheme
     is_derivative = scheme.reading.T @ scheme.is_value == 0
     terms = abs(linear.rows.multiply(is_derivative) @ scheme.expansion)
-    x = scheme.space.points[scheme.points]
-    holes = corners[KDTree(x).query(corners)[0] > 0]
+    x = scheme.space.stretched(scheme.space.points[scheme.points])
+    holes = corners[KDTree(x).query(corners)[0] > 1e-6 * scheme.gaps.min()]
     is_near = KDTree(holes).query(x)[0] < _AROUND_A_HOLE * scheme.gaps
     factors = np.where(is_near & (not len(scheme.edges)), _AT_A_HOLE[x.shape[1] - 1], 1.0)
     return _OF_ROUGHNESS * factors * (terms @ np.abs(scheme.roughness @ unknowns).mean(1))

@@ -34,7 +34,7 @@ class _Diffusing(NamedTuple):
         output: its equation, among the rate's.
         value: its value, among the rate's terms.
         seconds: its second derivatives, likewise.
-        gradient: (d · n, unknowns), its gradient.
+        reader: ((terms + d) · n, unknowns), the rate's terms and then the field's gradient.
         row: (m,), each entry's point.
         unknown: (m,), what it weighs.
         level: (m,), the value at the same point as that, which differs if that is a slope.
@@ -44,7 +44,7 @@ class _Diffusing(NamedTuple):
     output: int
     value: int
     seconds: list[int]
-    gradient: sparse.csr_array
+    reader: sparse.coo_array
     row: Tensor
     unknown: ndarray
     level: ndarray
@@ -70,8 +70,8 @@ class Kirchhoff:
                 weights = torch.from_numpy(np.array([rows_of(own)[row, unknown] for own in seconds]))
                 slopes = [rows_of(terms.index(Term(field, D(axis)))) for axis in range(self._x.shape[1])]
                 entries = torch.from_numpy(row).long(), unknown, levels[unknown], weights
-                value, gradient = terms.index(Term(field, D())), sparse.vstack(slopes, "csr")
-                self._fields.append(_Diffusing(output, value, seconds, gradient, *entries))
+                value, both = terms.index(Term(field, D())), sparse.vstack([self._reader, *slopes], "coo")
+                self._fields.append(_Diffusing(output, value, seconds, both, *entries))
 
     @classmethod
     def of(cls, scheme: Scheme, system: System) -> "Kirchhoff | None":
@@ -98,25 +98,23 @@ class Kirchhoff:
 
     def jacobian(self, system: System, latent: ndarray) -> sparse.csr_array:
         """C′, (residuals, latent rows)."""
-        unknowns = self._reading @ latent
-        whole = sparse.csr_array((system.starts[-1], len(unknowns)))
+        unknowns, entries, rows, columns = self._reading @ latent, [], [], []
         for own in self._fields:
             with recording():
                 correction, leaves = self._correction(system, own, unknowns)
                 found = torch.autograd.grad(correction.sum(), leaves, materialize_grads=True)
-            *pointwise, by_unknown, by_level = (each.nan_to_num(0.0, 0.0, 0.0).numpy() for each in found)
-            places, rows = self._places[own.output], self._places[own.output][own.row]
-            for slopes, reader in zip(pointwise, (self._reader, own.gradient), strict=True):
-                entries = slopes.ravel(), (np.tile(places, len(slopes)), np.arange(slopes.size))
-                whole += sparse.csr_array(entries, (whole.shape[0], slopes.size)) @ reader
-            entries = np.r_[by_unknown, by_level], (np.r_[rows, rows], np.r_[own.unknown, own.level])
-            whole += sparse.csr_array(entries, whole.shape)
-        return whole @ self._reading
+            places, reader = self._places[own.output], own.reader
+            slopes = np.nan_to_num(np.concatenate([each.numpy().ravel() for each in found]), False, 0, 0, 0)
+            entries += [slopes[reader.row] * reader.data, slopes[reader.shape[0] :]]
+            rows += [places[reader.row % len(places)], np.tile(places[own.row], 2)]
+            columns += [reader.col, own.unknown, own.level]
+        at, shape = (np.concatenate(rows), np.concatenate(columns)), (system.starts[-1], len(unknowns))
+        return sparse.csr_array((np.concatenate(entries), at), shape) @ self._reading
 
     def _correction(self, system: System, own: _Diffusing, unknowns: ndarray) -> tuple[Tensor, list[Tensor]]:
         """One field's C, (n,), and the leaves that it was made of."""
         count, row = len(self._x), own.row
-        pointwise = ((each @ unknowns).reshape(-1, count) for each in (self._reader, own.gradient))
+        pointwise = np.split((own.reader @ unknowns).reshape(-1, count), [len(system.terms[0])])
         leaves = [_leaf(each) for each in (*pointwise, unknowns[own.unknown], unknowns[own.level])]
         terms, gradient, weighed, far = leaves
         near, at = terms[own.value, row], torch.cat([torch.arange(count), row, row])

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...._errors import ConvergenceError, warn
+from ...._errors import ConvergenceError
 from ..._problem.collocation.influence import Influence, influence_of
 from ..._problem.collocation.system import System
 from ..._problem.collocation.trend import split_trends
@@ -104,8 +104,8 @@ class Linearized:
         result[scheme.pins] = found[size : size + len(scheme.pins)]
         return torch.from_numpy(result)
 
-    def corrected_response(self, jacobian: sparse.csr_array, residuals: Tensor) -> Tensor:
-        """The latent rows e with jacobian·e = residuals, (residuals, k).
+    def corrected_response(self, jacobian: sparse.csr_array, residuals: Tensor) -> Tensor | None:
+        """The latent rows e with jacobian·e = residuals, (residuals, k); None if they do not settle.
 
         In time these factors may be many steps old. Taken for the Jacobian, they would grow an error
         where the solution once was unstable, and damp it where it now is. So they only correct.
@@ -116,10 +116,8 @@ class Linearized:
             change = self.lu.solve(self.misfit(jacobian @ (expansion @ state[:size]) - rhs, state))
             state -= change
             if (np.linalg.norm(change, axis=0) <= _SETTLED * np.linalg.norm(state, axis=0)).all():
-                break
-        else:
-            warn("A step's error did not settle, so report.error is unreliable. Pass a smaller dt.")
-        return torch.from_numpy(expansion @ state[:size])
+                return torch.from_numpy(expansion @ state[:size])
+        return None
 
 
 def free_trends(scheme: Scheme, system: System, jacobian: sparse.csr_array) -> ndarray:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...._differential import D, Partial
-from ..._problem.collocation.rows import FieldRows
+from ..._geometry import Domain
 from ..._problem.collocation.space import Evaluator, FunctionSpace
 from .dissection import Dissection
 from .space import StencilSpace
@@ -100,12 +100,16 @@ class Scheme:
         expansions, roughnesses, weights = [], [], _Weights()
         for number, (field, stencils) in enumerate(zip(self.space.fields, self.space.stencils, strict=True)):
             own = self.space.points_of(number)
-            by_partial, roughness = weights.of(stencils, self.space.points[own], field.partials)
-            by_partial = self._conserving(field, stencils, by_partial, self.space.points[own])
+            y, (partials, chain) = (
+                self.space.stretched(self.space.points[own]),
+                self.space.by_y(field.partials),
+            )
+            by_partial, roughness = weights.of(stencils, y, partials)
+            by_partial = self._conserving(field.domain, partials, stencils, by_partial, y)
             at = np.searchsorted(own, field.point_of_row)
             rows = sum(
                 scaled_rows(factors, each[at])
-                for factors, each in zip(field.weights.T, by_partial, strict=True)
+                for factors, each in zip((field.weights @ chain).T, by_partial, strict=True)
             )
             # A value that is an unknown is exactly that.
             values = scaled_rows(~np.any(stencils.directions, axis=1), stencils.reading)
@@ -118,7 +122,8 @@ class Scheme:
         if (evaluators := self._evaluators.get(space)) is None:
             evaluators = []
             for number, stencils in enumerate(self.space.stencils):
-                x, directions = torch.from_numpy(stencils.points[stencils.point_of]), stencils.directions
+                x = torch.from_numpy(self.space.points[self.points[self.fields == number]])
+                directions = self.space.unstretched(stencils.directions)
                 operators = [D(), *(D(axis) for axis in range(x.shape[1]) if directions.any())]
                 weights = torch.from_numpy(np.c_[~directions.any(1), directions][:, : len(operators), None])
                 evaluators.append((space.evaluator(number, x, operators, is_reused=is_reused), weights))
@@ -132,26 +137,27 @@ class Scheme:
     @functools.cached_property
     def dissection(self) -> Dissection:
         """The order of elimination, which all factorizations on these points share."""
-        return Dissection(self.space.points, self.points)
+        return Dissection(self.space.stretched(self.space.points), self.points)
 
     def _conserving(
-        self, field: FieldRows, stencils: Stencils, weights: list[sparse.csr_array], x: ndarray
+        self,
+        domain: Domain | None,
+        partials: tuple[Partial, ...],
+        stencils: Stencils,
+        weights: list[sparse.csr_array],
+        x: ndarray,
     ) -> list[sparse.csr_array]:
         """The weights of a field's partials at x, with finite volumes around the edges where it has no
         unknowns."""
-        domain = field.domain
-        if domain is None or not len(self.edges) or max(map(len, field.partials)) != 2:
+        if domain is None or not len(self.edges) or max(map(len, partials)) != 2:
             return weights
 
         def contains(points: ndarray) -> ndarray:
-            return domain.contains(points).numpy()
+            return domain.contains(self.space.unstretched(points)).numpy()
 
-        holes = self.edges[(KDTree(stencils.points).query(self.edges)[0] > 0) & contains(self.edges)]
-        return (
-            with_finite_volumes(stencils, holes, contains, field.partials, weights, x)
-            if len(holes)
-            else weights
-        )
+        edges = self.space.stretched(self.edges)
+        holes = edges[(KDTree(stencils.points).query(edges)[0] > 0) & contains(edges)]
+        return with_finite_volumes(stencils, holes, contains, partials, weights, x) if len(holes) else weights
 
 
 class _Weights:

@@ -1,7 +1,7 @@
 """Fields that are interpolated by their RBF-FD stencils; the spread of their error; and their stored form."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,19 +20,21 @@ from .stencils.stencils import Stencils
 
 @dataclass(frozen=True, eq=False)
 class StencilSpace(FunctionSpace):
-    """Latent rows with, for each field, the `stencils` that give its derivatives anywhere."""
+    """Latent rows with, for each field, the `stencils` that give its derivatives anywhere, in y."""
 
     stencils: tuple[Stencils, ...]
 
     @classmethod
     def on(cls, rows: CollocationSpace, stencils: Iterable[Stencils]) -> "StencilSpace":
-        return cls(rows.names, rows.points, rows.stages, rows.fields, tuple(stencils))
+        return cls(rows.names, rows.points, rows.stages, rows.fields, tuple(stencils), stretch=rows.stretch)
 
     def evaluator(
         self, number: int, x: Tensor, operators: Sequence[D], *, is_reused: bool = False
     ) -> Evaluator:
         rows, (partials, weights) = slice(*self.starts[number : number + 2]), expand(operators)
-        stencils, combination = self.stencils[number], torch.from_numpy(weights)
+        partials, chain = self.by_y(partials)
+        stencils, combination = self.stencils[number], torch.from_numpy(weights @ chain)
+        x = x if self.stretch is None else x.double() @ torch.from_numpy(self.stretch)
         if not is_reused:
             return lambda latent: combination @ stencils.evaluate(x, partials, latent[rows])
         matrix = stencils.interpolation(x.detach().double().numpy(), partials) @ stencils.reading
@@ -60,10 +62,15 @@ class ErrorDraws(Uncertainty):
 
     def content(self) -> dict[str, Any]:
         fields = [{"stencils": _stencils_content(own)} for own in self.space.stencils]
-        return {"fields": fields, "draws": self.draws.clone()}
+        stretch = None if self.space.stretch is None else torch.tensor(self.space.stretch)
+        return {"fields": fields, "draws": self.draws.clone(), "stretch": stretch}
 
     @classmethod
     def from_content(cls, rows: CollocationSpace, content: dict[str, Any]) -> Self:
+        if (stretch := content.get("stretch")) is not None:
+            if stretch.shape != rows.points.shape[1:] * 2:
+                raise ValueError(MISFIT)
+            rows = replace(rows, stretch=stretch.double().numpy())
         counts = zip(content["fields"], np.diff(rows.starts), strict=True)
         space = StencilSpace.on(rows, (_stencils_from(own["stencils"], count) for own, count in counts))
         return cls(space, content["draws"].double().reshape(rows.starts[-1], -1))

@@ -40,7 +40,7 @@ _DISC = 1.2  # spacings: discs so wide cover a boundary
 
 class _Boundary(NamedTuple):
     """A field's boundary: m pairs of a point and a face's outward normal; and (n, d, d), each point's
-    directions across it, as rows that are zero or orthonormal."""
+    directions across it, as rows that are zero or orthonormal. Both are in y."""
 
     point: ndarray
     normal: ndarray
@@ -153,6 +153,9 @@ def _boundary(system: System, domain: Domain, is_corner: ndarray) -> _Boundary:
     points, dim = system.space.points, system.space.points.shape[1]
     outer = np.flatnonzero(system.space.stages != INSIDE)
     row, normal, _ = domain._region.faces(points[outer])
+    if system.space.stretch is not None:
+        normal = normal @ np.linalg.inv(system.space.stretch).T
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True)
     moments = np.zeros((len(outer), dim, dim))
     np.add.at(moments, row, normal[:, :, None] * normal[:, None])
     sizes, axes = np.linalg.eigh(moments)
@@ -215,15 +218,14 @@ def _stencils(
     weights, at = weights[point_of, slot], own[point_of]
     values = sparse.eye_array(space.starts[-1], format="csr")[space.value_rows_at(number, at)]
     readers = [values, *(_reader(system, Term(number, D(axis)))[at] for axis in range(dim))]
+    by_x, y = np.c_[weights[:, 0], space.unstretched(weights[:, 1:])], space.stretched(space.points)
     reading: Any = sum(
-        sparse.diags_array(column) @ reader for column, reader in zip(weights.T, readers, strict=True)
+        sparse.diags_array(column) @ reader for column, reader in zip(by_x.T, readers, strict=True)
     )
     screens = Screens.of_boundary(
-        space.points[boundary.point], boundary.normal, _DISC * space.cloud().gaps[boundary.point]
+        y[boundary.point], boundary.normal, _DISC * space.cloud().gaps[boundary.point]
     )
-    return Stencils(
-        splines[dim - 1], space.points[own], point_of, weights[:, 1:], screens, reading[:, start:stop]
-    )
+    return Stencils(splines[dim - 1], y[own], point_of, weights[:, 1:], screens, reading[:, start:stop])
 
 
 def _reader(system: System, term: Term) -> sparse.csr_array:

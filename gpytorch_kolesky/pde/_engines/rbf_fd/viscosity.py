@@ -30,13 +30,20 @@ def hyperviscosity(
     owners, gaps = scheme.owners[rows], scheme.gaps[rows]
     own = scheme.fields[owners], np.arange(len(rows))
 
-    def weights(of: sparse.csr_array, wanted: list) -> ndarray:
-        """(fields, rows, wanted): those on some partials."""
-        by_field = zip(space.coefficients(of), space.fields, strict=True)
-        return np.array([_weights(each[rows], field.partials, wanted) for each, field in by_field])
+    axes = range(dim)
+    wanted = [(), *((axis,) for axis in axes), *((axis, axis) for axis in axes)]
 
-    decay, slope = weights(equations, [()])[own][:, 0], weights(corrected, [(axis,) for axis in range(dim)])
-    diffusion = -weights(equations, [(axis, axis) for axis in range(dim)])[own].mean(1)
+    def weights(of: sparse.csr_array) -> ndarray:
+        """(fields, rows, wanted): those on the value, the gradient and the pure second derivatives, by y."""
+        found = []
+        for each, field in zip(space.coefficients(of), space.fields, strict=True):
+            partials, chain = space.by_y(field.partials)
+            found.append(each[rows] @ (chain @ [[one == other for other in wanted] for one in partials]))
+        return np.array(found)
+
+    plain = weights(equations)
+    decay, diffusion = plain[own][:, 0], -plain[own][:, 1 + dim :].mean(1)
+    slope = (plain if corrected is equations else weights(corrected))[..., 1 : 1 + dim]
     has_rate = np.isin(own[0], [field for block in system.blocks for field in block.evolves])
     speed, signs = np.linalg.norm(slope[own], axis=1), np.where(has_rate, 1.0, np.sign(diffusion))
     factors = _UPWIND * signs * (speed - _DIFFUSIVE * np.abs(diffusion) / gaps).clip(0) / gaps
@@ -59,7 +66,3 @@ def hyperviscosity(
     return sparse.csr_array((signs / volumes, (rows, owners)), shape) @ (
         differences.T @ scaled_rows(energy, differences)
     )
-
-
-def _weights(coefficients: ndarray, partials: tuple, wanted: list) -> ndarray:
-    return coefficients @ np.array([[own == each for each in wanted] for own in partials], float)

@@ -56,7 +56,8 @@ def extended(system: System, unknowns: Unknowns, copies: Sequence[tuple[Residual
     fields = (
         replace(new, domain=old.domain) for new, old in zip(space.fields, system.space.fields, strict=True)
     )
-    return System(replace(space, fields=tuple(fields)), blocks, terms, outputs, points, reader, system.orders)
+    space = replace(space, fields=tuple(fields), stretch=system.space.stretch)
+    return System(space, blocks, terms, outputs, points, reader, system.orders)
 
 
 def merged_points(lists: Sequence[torch.Tensor]) -> tuple[ndarray, list[ndarray]]:

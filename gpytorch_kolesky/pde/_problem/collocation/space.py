@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...._compiled.threads import offsets
-from ...._differential import D
+from ...._differential import D, Partial, combine, expand
 from .cloud import PointCloud, middle_length
 from .rows import FieldRows
 from .trend import Trend
@@ -47,12 +48,14 @@ class CollocationSpace:
         points: (n, d). A field has rows at all of them, or at those of its own part.
         stages: (n,), `BOUNDARY` or `INSIDE` for each point.
         fields: each one's rows.
+        stretch: A, (d, d), if the solver laid the points evenly in y = x·A.
     """
 
     names: tuple[str, ...]
     points: ndarray
     stages: ndarray
     fields: tuple[FieldRows, ...]
+    stretch: ndarray | None = field(default=None, kw_only=True)
     _cache: dict[tuple, Any] = field(default_factory=dict, init=False)
 
     @functools.cached_property
@@ -63,7 +66,7 @@ class CollocationSpace:
     @functools.cached_property
     def metric(self) -> ndarray:
         """(d,): the weight of each axis in a distance."""
-        return np.ones(self.points.shape[1])
+        return np.ones(self.points.shape[1]) if self.stretch is None else np.linalg.norm(self.stretch, axis=1)
 
     def trend_degree(self, number: int) -> int | None:
         """The degree of the polynomials that may be added to a field at no cost; None if its mean is zero."""
@@ -79,7 +82,27 @@ class CollocationSpace:
         return self.points.mean(0)
 
     def in_metric(self, points: ndarray) -> ndarray:
-        return (points - self._centre) * self.metric
+        centred = points - self._centre
+        return centred * self.metric if self.stretch is None else centred @ self.stretch
+
+    def stretched(self, x: ndarray) -> ndarray:
+        """Points or directions, (..., d), in y."""
+        return x if self.stretch is None else x @ self.stretch
+
+    def unstretched(self, y: ndarray) -> ndarray:
+        return y if self.stretch is None else y @ np.linalg.inv(self.stretch)
+
+    def by_y(self, partials: Sequence[Partial]) -> tuple[tuple[Partial, ...], ndarray]:
+        """The partials by y that make up these by x, and the weights, (by x, by y), of the chain rule."""
+        if (stretch := self.stretch) is None:
+            return tuple(partials), np.eye(len(partials))
+        chains = ((own, itertools.product(range(len(stretch)), repeat=len(own))) for own in partials)
+        return expand(
+            [
+                combine((tuple(sorted(b)), math.prod(map(stretch.item, a, b))) for b in ways)
+                for a, ways in chains
+            ]
+        )
 
     @shared
     def value_rows(self, number: int) -> ndarray:

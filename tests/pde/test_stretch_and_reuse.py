@@ -1,0 +1,121 @@
+"""Points that are laid in the equation's own metric, and solves that reuse another's points."""
+
+import math
+
+import pytest
+import torch
+
+from gpytorch_kolesky import pde
+
+pytestmark = pytest.mark.filterwarnings("error::gpytorch_kolesky.AccuracyWarning")
+SQUARE = pde.Box([0, 0], [1, 1])
+QUERY = torch.rand(400, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+
+def error_of(found, truth):
+    return float((found - truth).square().mean().sqrt() / truth.std())
+
+
+def test_a_tilted_laminate_of_a_hundred_to_one(tmp_path):
+    along, across = QUERY.new_tensor([[math.cos(1.1), math.sin(1.1)], [-math.sin(1.1), math.cos(1.1)]])
+    k = torch.outer(along, along) + 0.01 * torch.outer(across, across)
+
+    def truth(x):
+        return torch.exp(x @ along) * torch.sin(10 * x @ across)
+
+    def gradient(x):
+        waves = 10 * torch.exp(x @ along) * torch.cos(10 * x @ across)
+        return truth(x)[:, None] * along + waves[:, None] * across
+
+    def flux(u, x, normal):
+        return ((torch.stack([u.d(0), u.d(1)], 1) - gradient(x)) @ k * normal).sum(1)
+
+    top = SQUARE.boundary(lambda x: x[:, 1] > 1 - 1e-9)
+    solution = pde.solve(
+        [
+            pde.Interior(SQUARE, lambda u, x: sum(k[i, j] * u.d(i, j) for i in (0, 1) for j in (0, 1))),
+            pde.Boundary(top, flux),
+            pde.Dirichlet(SQUARE.boundary() - top, truth),
+        ]
+    )
+    assert error_of(solution(QUERY), truth(QUERY)) < 1e-3
+    x = QUERY.clone().requires_grad_()
+    assert error_of(torch.autograd.grad(solution(x).sum(), x)[0], gradient(QUERY)) < 1e-2
+    solution.save(tmp_path / "laminate.pt")
+    assert torch.equal(pde.load(tmp_path / "laminate.pt")(QUERY), solution(QUERY))
+
+
+def test_an_axis_in_other_units():
+    units = QUERY.new_tensor([1.0, 1e4])
+    box = pde.Box([0, 0], units.tolist())
+
+    def truth(x):
+        return torch.exp(3 * x[:, 0]) * torch.sin(3e-4 * x[:, 1])
+
+    solution = pde.solve(
+        [pde.Interior(box, lambda u, x: u.d(0, 0) + 1e8 * u.d(1, 1)), pde.Dirichlet(box.boundary(), truth)]
+    )
+    assert len(solution.points) < 2000
+    assert error_of(solution(QUERY * units), truth(QUERY * units)) < 1e-3
+
+
+@pytest.mark.slow
+def test_space_and_time_on_one_domain():
+    """Two centimetres of brick, for ten minutes."""
+    units = QUERY.new_tensor([0.02, 600.0])
+    slab = pde.Box([0, 0], units.tolist())
+
+    def truth(x):
+        return torch.sin(100 * x[:, 0]) * torch.exp(-5e-3 * x[:, 1])
+
+    given = slab.boundary(lambda x: x[:, 1] < 600 - 1e-6)
+    solution = pde.solve(
+        [pde.Interior(slab, lambda u, x: u.d(1) - 5e-7 * u.d(0, 0)), pde.Dirichlet(given, truth)]
+    )
+    assert error_of(solution(QUERY * units), truth(QUERY * units)) < 1e-3
+
+
+def waves(k, **options):
+    def truth(x):
+        return torch.sin(k * x[:, 0]) * torch.cos(k * x[:, 1])
+
+    square = pde.Box([0, 0], [1, 1])
+    equation = pde.Interior(square, lambda u, x: u.laplacian() + 2 * k**2 * truth(x))
+    solution = pde.solve([equation, pde.Dirichlet(square.boundary(), truth)], **options)
+    assert error_of(solution(QUERY), truth(QUERY)) < 1e-3
+    assert 0 < solution.report.error < 1e-3
+    return solution
+
+
+def test_like_keeps_the_points_while_they_serve_and_then_refines():
+    first = waves(3.0)
+    second = waves(3.3, like=first)
+    assert second._space.stencils is first._space.stencils
+    assert len(waves(10.0, like=second).points) > len(first.points)
+
+
+def test_like_from_a_file_gives_its_spacing(tmp_path):
+    waves(3.0).save(tmp_path / "first.pt")
+    waves(3.3, like=pde.load(tmp_path / "first.pt"))
+
+
+def test_like_from_another_domain_is_refused():
+    disc = pde.Ball([5, 5], 1.0)
+    with pytest.raises(ValueError, match="another domain"):
+        pde.solve(
+            [pde.Interior(disc, lambda u, x: u.laplacian() + 1), pde.Dirichlet(disc.boundary(), 0.0)],
+            like=waves(3.0),
+        )
+
+
+def test_a_run_like_another():
+    rod = pde.Box([0], [1])
+
+    def cooled(k, **options):
+        conditions = [pde.Dirichlet(rod.boundary(), 0.0)]
+        options |= {"initial": lambda x: torch.sin(math.pi * x[:, 0]), "times": [0.1]}
+        return pde.evolve(lambda u, x, t: k * u.d(0, 0), rod, conditions, **options)[0]
+
+    second = cooled(0.5, like=(first := cooled(1.0)))
+    assert second._space.stencils is first._space.stencils
+    assert float(second([[0.5]])) == pytest.approx(math.exp(-0.05 * math.pi**2), rel=1e-3)
