@@ -77,6 +77,7 @@ def _steps_of_a_rank(rank, n, folder):
     models, times = [_vecchia_model(n, process_group=group) for group in (None, dist.group.WORLD)], []
     for _ in range(6):
         for model in models:
+            gc.collect()  # a full collection takes about as long as a step
             dist.barrier()
             start = time.process_time()
             model.gradient()

@@ -25,7 +25,8 @@ from ..program import KIND, VALUES, Compiled, Program
 from ..terms.work import Work
 from .entries import fill_blocks, pull_back_blocks
 
-_LARGEST_BLOCK = 128  # rows; LANES such triangles take half a megabyte, and larger ones leave the cache
+# Rows. The triangles outgrow the cache: beside single blocks, 61 rows take 0.7 of the time and 128 take 1.4.
+_LARGEST_BLOCK = 80
 _NOISE, _LEAST_PIVOTS, _COLUMN, _ADJOINT, _NUGGETS, _SOUNDNESS = range(6)  # the rows of `Blocks.vectors`
 
 
