@@ -208,16 +208,23 @@ def test_the_gradient_of_a_nonlinear_solve():
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
 
 
-def test_observations_get_even_points_and_the_log_says_so(caplog):
+def test_observations_on_a_domain_find_a_constant():
     x = scattered(SQUARE)[:30]
     conditions = [
         pde.Interior(SQUARE, lambda u, k, x: u.laplacian() + k.value * wave(x)),
         pde.Dirichlet(SQUARE.boundary(), wave, field="u"),
         pde.Observations(x, wave(x), noise=1e-8, field="u"),
     ]
+    solution = pde.solve(conditions, kernel={"u": None, "k": pde.Constant()}, accuracy=1e-2)
+    assert solution["k"](x[:1]).item() == pytest.approx(13, rel=1e-2)
+
+
+def test_a_kernel_of_ones_own_gets_even_points_and_the_log_says_so(caplog):
+    line = pde.Box([0], [1])
+    conditions = [pde.Interior(line, lambda u, x: u.d(0, 0) + 8), pde.Dirichlet(line.boundary(), 0.0)]
     with caplog.at_level(logging.INFO, "gpytorch_kolesky"):
-        solution = pde.solve(conditions, kernel={"u": None, "k": pde.Constant()}, accuracy=1e-2)
-    assert solution["k"](x[:1]).item() == pytest.approx(13, rel=1e-2) and "points are even" in caplog.text
+        solution = pde.solve(conditions, kernel=gk.MaternKernel(nu=3.5), accuracy=1e-2)
+    assert solution([[0.5]]).item() == pytest.approx(1, rel=1e-2) and "points are even" in caplog.text
 
 
 @pytest.mark.slow
