@@ -38,7 +38,7 @@ _FEW = 800  # rows; up to here a dense variance costs less than a sparse one, an
 # Errors of the means, in posterior standard deviations.
 _GOOD, _GOOD_FOR_TARGETS, _TOLERABLE = 0.1, 0.25, 0.5
 _CHECKED, _STRIDE = 16, 4  # at most this many points are checked, and one in this many
-_CHECKED_VARIANCES = 256  # points of a request; each costs a quarter of its prediction
+_CHECKED_VARIANCES = 512  # points of a request; each costs a quarter of its prediction
 _MOST_APPENDED = 0.05  # of the rows that were ordered from coarse to fine; more get a new order
 _LARGEST_RHO = 16  # beyond it a radius means all the data
 
