@@ -122,28 +122,6 @@ def gpboost(n):
     return {"seconds": seconds, "first": first_seconds, "loss": loss}
 
 
-def _scores(seconds, x, mean, variance):
-    return {"seconds": seconds, "error": rms(mean - wave(x)), "variance": variance.mean().item()}
-
-
-def vecchia_prediction(count):
-    """From the data to the means and variances."""
-    predict(_vecchia_model(3000), torch.rand(3000, 2))
-    x = torch.rand(count, 2, generator=torch.Generator().manual_seed(2))
-    seconds, results = timed(lambda: predict(_vecchia_model(10**5), x), 1)
-    return _scores(seconds, x, *results)
-
-
-def gpboost_prediction(count):
-    x = torch.rand(count, 2, generator=torch.Generator().manual_seed(2))
-    train, y = (part.numpy() for part in _data(10**5))
-    options = {"cov_pars": np.array([0.1, 1.0, 0.1]), "predict_var": True, "predict_response": False}
-    seconds, result = timed(
-        lambda: _gpboost_model(train).predict(y=y, gp_coords_pred=x.numpy(), **options), 1
-    )
-    return _scores(seconds, x, torch.tensor(result["mu"]), torch.tensor(result["var"]))
-
-
 def vecchia_product(n):
     """Twelve tasks, whose neighbours the kernel chooses."""
     x, kernel = tasks(n)

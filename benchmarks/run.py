@@ -55,14 +55,6 @@ def vecchia():
     yield row("Vecchia, 10⁶: value and gradient", large, "10⁵", ours)
     gradients = [measure("vecchia", n=n, gradients=True) for n in (10**4, 10**5)]
     yield row("Vecchia, 10⁵ points with gradients", gradients[1], "10⁴", gradients[0])
-    yield row("Vecchia, 10⁵: means and variances at 10⁶ points", measure("vecchia_prediction", count=10**6))
-    mine, theirs = (measure(case, count=10**5) for case in ("vecchia_prediction", "gpboost_prediction"))
-    yield row(
-        f"The same at 10⁵ points (mean variance {mine['variance']:.3g})",
-        mine,
-        f"GPBoost ({theirs['variance']:.3g})",
-        theirs,
-    )
     products = [measure("vecchia_product", n=n) for n in (10**5, 10**6)]
     yield row("Vecchia, Matérn × 12 tasks, 10⁶: value and gradient", products[1], "10⁵", products[0])
     firsts = [{"seconds": result["first"]} for result in products]
