@@ -23,7 +23,7 @@ class StandIn(EnclosingKernel):
 
     def _drop_own_attributes(self) -> None:
         """Those that `Kernel.__init__` made, and older pickles hold, would hide the kernel's."""
-        vars(self).pop("ard_num_dims", None)
+        self.__dict__.pop("ard_num_dims", None)
         if (active_dims := self._buffers.pop("active_dims", None)) is not None:
             self.kernel.active_dims = active_dims
 
@@ -43,7 +43,8 @@ class StandIn(EnclosingKernel):
             super().__setattr__(name, value)
 
     def register_buffer(self, name: str, *args: Any, **kwargs: Any) -> None:
-        (self.kernel if self._belongs_inside(name) else super()).register_buffer(name, *args, **kwargs)
+        register = self.kernel.register_buffer if self._belongs_inside(name) else super().register_buffer
+        register(name, *args, **kwargs)
 
     @property
     def lengthscale(self) -> Tensor | None:

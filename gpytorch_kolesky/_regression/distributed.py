@@ -19,7 +19,8 @@ class Ranks:
 
     def __init__(self, group: Any = None) -> None:
         self.group, self._is_early = group, False
-        self.count, self.own = (1, 0) if group is None else (group.size(), group.rank())
+        self.count: int = 1 if group is None else group.size()
+        self.own: int = 0 if group is None else group.rank()
 
     @classmethod
     def of(cls, group: Any) -> "Ranks":
