@@ -1,5 +1,6 @@
 """Solving a problem in time."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,9 @@ from .._sparsity.options import Sparsity
 from ._adapt.loop import ACCURACY
 from ._adapt.messages import TOLERABLE, warn_of_error
 from ._engines.newton import Stopping
-from ._problem.conditions import Condition, as_conditions
+from ._inference.solutions import infer_in_time
+from ._problem.conditions import Condition, Observations, as_conditions
+from ._problem.devices import across_devices
 from ._problem.fields import Constant, Unknowns
 from ._problem.problem import Problem
 from ._solution.solution import Solution
@@ -45,19 +48,22 @@ def evolve(
     """Solve u_t = rate(u, x, t) from t = 0 by TR-BDF2, and return the state at each of `times`.
 
     Args:
-        rate: like a residual, with the time as a last argument, a tensor of shape (). For a system it
-            returns a list with a rate for each field, or None for a field that an `Interior` among the
-            conditions determines instead.
-        interior: the points where it holds, (n, d), or a domain. On a domain the whole run is repeated on
-            finer points until it meets `accuracy`.
+        rate: like a residual, with the time as a last argument, a tensor of shape (). For a system it returns
+            a list with a rate for each field, or None for a field that an `Interior` among the conditions
+            determines instead. A field with neither is an unknown, constant in time.
+        interior: the points where it holds, (n, d), or a domain, on which points are added as the run needs
+            them.
         conditions: the boundary conditions, or a function of t that returns them, always on the same points.
+            Each returned state is conditioned on all `Observations` among them.
         initial: the state at t = 0: a number, any function of x, a tensor of values at `interior`, or a
-            solution; for a system, a dict of those. It may have steps and kinks.
+            solution; for a system, a dict of those. It may have steps and kinks. With observations, None
+            makes it an unknown; and for an unknown field it is only a start.
         times: increasing times. They need not be multiples of `dt`.
-        dt: the longest step. Steps are shortened evenly to end at each asked time. None chooses steps that
-            meet `accuracy`, which is then 1e-3 unless it is given.
+        dt: the longest step. Steps are shortened to end at each asked time and at each jump of the data. None
+            chooses steps that meet `accuracy`, which is then 1e-3 unless it is given.
         kernel, sparsity, tolerance, max_steps, accuracy, estimate, method: as for `solve`. The tolerance is
             tighter, as steps add up.
+        like: a state of a similar run, whose points and stencils or plans this one begins with.
 
     Raises:
         ConvergenceError: with the `time` reached and the `states` so far, if a step fails.
@@ -68,24 +74,27 @@ def evolve(
     dt, times = None if dt is None else as_number(dt, "dt", above=0), _as_times(times)
     accuracy = None if accuracy is None else as_number(accuracy, "accuracy", above=0)
     stopping, unknowns = Stopping(tolerance, max_steps, _LOOSEST), Unknowns.of(kernel)
-    if any(isinstance(each, Constant) for each in unknowns.kernels):
-        raise ValueError(
-            "evolve cannot find a Constant. Make time an axis and use solve, or fit a tensor by its gradient."
-        )
-
     with outside_inference_mode():
-        first = Rate(interior, rate, times[-1] or 1.0, as_time(0.0))
+        listed = as_conditions(conditions(as_time(0.0)) if callable(conditions) else conditions)
+        readings = [own for own in listed if isinstance(own, Observations)]
+        if any(own._times is None for own in readings):
+            raise ValueError("In evolve each reading needs its time: Observations(x, values, t=...).")
+        last = max([times[-1], *(float(own._times.max()) for own in readings if own._times is not None)])
+        first = Rate(interior, across_devices(rate) if callable(rate) else rate, last or 1.0, as_time(0.0))
 
         def conditions_at(time: Tensor) -> list[Condition]:
             return [first.at(time), *as_conditions(conditions(time) if callable(conditions) else conditions)]
 
-        parts = by_field(unknowns.names, initial)
+        parts = [
+            across_devices(own) if callable(own) and not isinstance(own, Solution) else own
+            for own in by_field(unknowns.names, initial)
+        ]
         problem = Problem(
             conditions_at(as_time(0.0)), unknowns, InitialValues(parts), sparsity, is_in_time=True
         )
         require_estimate(estimate, problem)
-        if problem.is_on_domains and not times[-1]:
-            raise ValueError("On a domain the points are chosen for a run, so times must go beyond 0.")
+        if (problem.is_on_domains or readings) and not last:
+            raise ValueError("On a domain, or with observations, times must go beyond 0.")
         limit = accuracy or (ACCURACY if problem.is_on_domains else TOLERABLE)
         asked = Evolution(
             conditions_at,
@@ -98,7 +107,12 @@ def evolve(
             limit if estimate else None,
         )
         require_like(like, unknowns)
-        run = Run(asked, first_resolution(problem, method, like, asked.accuracy))
+        points = functools.partial(first_resolution, method=method, like=like, accuracy=asked.accuracy)
+        if readings:
+            return infer_in_time(problem, asked, points)
+        if any(isinstance(each, Constant) for each in unknowns.kernels):
+            raise ValueError("evolve finds a Constant from readings. Add Observations(x, values, t=...).")
+        run = Run(asked, points(problem))
         end = run.to_end()
     if end.excess is not None:
         time, state, found = end.excess

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,18 +12,20 @@ import torch
 from .._checks import as_number
 from .._sparsity.options import Sparsity
 from ._adapt.loop import ACCURACY, solved, to_accuracy
-from ._adapt.messages import TOLERABLE, warn_of_error, warn_of_missed_observations
+from ._adapt.messages import TOLERABLE, warn_of_error
 from ._adapt.resolution import Resolution
 from ._engines.adjoint import differentiable
 from ._engines.gp.engine import GaussianEngine
 from ._engines.newton import Stopping
 from ._engines.rbf_fd.engine import RbfFdEngine
-from ._problem.conditions import Condition, as_conditions
+from ._inference.joint import solve_jointly
+from ._inference.solutions import infer_steady
+from ._problem.conditions import Condition, Observations, as_conditions
 from ._problem.fields import Unknowns
 from ._problem.problem import Problem
 from ._solution.extent import covers
 from ._solution.solution import Solution
-from ._start import Guess
+from ._start import Guess, by_field
 
 ENGINES = (RbfFdEngine(), GaussianEngine())  # the first that suits a problem runs
 
@@ -79,29 +82,41 @@ def solve(
 
     Warns:
         AccuracyWarning: if the estimated error is above `accuracy`, the problem seems to have no solution, or
-            observations are missed by far more than their noise.
+            observations contradict a given noise or kernel, or leave unknowns open.
     """
     stopping = Stopping(tolerance, max_steps)
     accuracy = None if accuracy is None else as_number(accuracy, "accuracy", above=0)
     unknowns = Unknowns.of(kernel)
-    start = Guess(unknowns, require_like(like, unknowns) if initial is None else initial)
-    problem = Problem(as_conditions(conditions), unknowns, start, sparsity)
+    whole = require_like(like, unknowns)
+    initial = whole if initial is None else initial
+    problem = Problem(as_conditions(conditions), unknowns, Guess(unknowns, initial), sparsity)
     limit = accuracy or (ACCURACY if problem.is_on_domains else TOLERABLE)
     require_estimate(estimate, problem)
+    readings = [own for own in problem.conditions if isinstance(own, Observations)]
+    if any(own._times is not None for own in readings):
+        raise ValueError("Observations with t= belong to evolve. In solve, time can be an axis of x.")
+    first = functools.partial(first_resolution, method=method, like=like, accuracy=limit)
     with outside_inference_mode():
-        resolution = first_resolution(problem, method, like, limit)
-        found, remedy = (
-            to_accuracy(resolution, stopping, limit)
-            if estimate
-            else (solved(resolution, stopping, estimate=False), "")
+        if readings and (
+            inferred := infer_steady(problem, by_field(unknowns.names, initial), first, stopping, limit)
+        ):
+            return inferred
+        if readings:
+            found, remedy, uncertainty, noise, evidence = solve_jointly(
+                problem, first, stopping, limit, estimate
+            )
+        else:
+            found, remedy = (
+                to_accuracy(first(problem), stopping, limit)
+                if estimate
+                else (solved(first(problem), stopping, estimate=False), "")
+            )
+            uncertainty, noise, evidence = found.state.uncertainty(found.assessment.draws), (), None
+        warn_of_error(found.state, found.assessment.estimate, limit, remedy=remedy)
+        report = dataclasses.replace(
+            found.state.report, error=found.error if estimate else None, noise=noise, log_evidence=evidence
         )
-        state, assessment = found.state, found.assessment
-        if not warn_of_missed_observations(state):
-            warn_of_error(state, assessment.estimate, limit, remedy=remedy)
-        report = dataclasses.replace(state.report, error=found.error if estimate else None)
-        solution = Solution(
-            state.uncertainty(assessment.draws), problem.guarded(differentiable(state)), report
-        )
+        solution = Solution(uncertainty, problem.guarded(differentiable(found.state)), report)
     solution._resolution = found.resolution
     return solution
 
@@ -130,7 +145,9 @@ def first_resolution(problem: Problem, method: Any, like: Solution | None, accur
     x = resolution.some_points()
     if (
         x.shape[1] != like._space.points.shape[1]
-        or not np.any([covers(like._space, f, x) for f in range(len(like._space.fields))], 0).all()
+        or not np.any(
+            [covers(like._space, f, x) for f, own in enumerate(like._space.fields) if not own.is_constant], 0
+        ).all()
     ):
         raise ValueError("like was solved on another domain, so its points cannot serve. Leave it out.")
     return resolution.spaced_as(like._space)

@@ -19,6 +19,7 @@ from ._problem.collocation.rows import FieldRows
 from ._problem.collocation.space import CollocationSpace
 from ._problem.collocation.system import System
 from ._problem.conditions import per_point
+from ._problem.devices import across_devices
 from ._problem.fields import Unknowns
 from ._solution.solution import Solution
 
@@ -93,7 +94,7 @@ def rows_of(space: CollocationSpace, field: FieldRows, initial: Any, like: Tenso
         return per_point(0.0 if initial is None else initial, points[:1], "initial") * weights[:, 0]
 
     def function(x: Tensor) -> Tensor:
-        values = per_point(initial(x.to(like)), x, "The result of initial")
+        values = per_point(across_devices(initial)(x.to(like)), x, "The result of initial")
         if x.requires_grad and not values.requires_grad and (values != values[0]).any():
             raise ValueError(
                 "Autograd cannot differentiate the starting guess. Write initial in torch, without numpy or "

@@ -25,9 +25,10 @@ def test_a_weakly_cooled_rod_in_kelvin():
 
 def test_the_mean_and_the_variance_equal_dense_universal_kriging():
     points, x, sensors = SQUARE.grid(0.125), torch.rand(30, 2), torch.rand(25, 2)
-    data = 300 + wave(sensors)
+    data = 300 + wave(sensors) + 1e-2 * torch.randn(25)
     equation = pde.Interior(points.interior, lambda u, x: u.laplacian() + 13 * wave(x))
-    solution = pde.solve([equation, pde.Observations(sensors, data, noise=1e-4)], estimate=False)
+    readings = pde.Observations(sensors, data, noise=1e-4)
+    solution = pde.solve([equation, readings], sparsity=gk.Radius(6.0), estimate=False)
     field = solution._space.priors[0]
     kernel = gk.MeasurementKernel(field.kernel, [D(), gk.laplacian(2)])
     rows = torch.cat([kernel.measure(points.interior, gk.laplacian(2)), kernel.measure(sensors, D())])

@@ -1,7 +1,9 @@
 import math
 
 import pytest
+import second_device
 import torch
+from support import ROOT, run_python
 
 from benchmarks.common import SQUARE, cubic, error_of, matern, rms, wave, wave_gradient
 from gpytorch_kolesky import D, pde
@@ -175,3 +177,9 @@ def test_unsupported_gradients_raise():
 def test_mistakes(attempt, message):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not second_device.is_available(), reason="this torch cannot pose as a second device")
+def test_points_and_parameters_on_a_second_device():
+    run_python("tests/pde/on_a_second_device.py", PYTHONPATH=f"{ROOT}:{ROOT / 'tests'}")

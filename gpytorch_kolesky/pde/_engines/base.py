@@ -25,6 +25,22 @@ from .newton import Stopping
 from .report import Report
 
 
+class Evidence(NamedTuple):
+    """What the readings of a joint solve say of its prior and their noise.
+
+    Attributes:
+        leverages: (readings,), estimates of the hat matrix's diagonal. They add up to the degrees of freedom.
+        trends: how many of those degrees belong to trends with a flat prior.
+        energy: the squared norm, under the prior, that the readings add to the solution.
+        log_density: of the readings given the equations; None if they are too many to compute it.
+    """
+
+    leverages: Tensor
+    trends: int
+    energy: float
+    log_density: float | None
+
+
 class Uncertainty(ABC):
     """What a solution knows of its own spread, with the space that its latent rows belong to.
 
@@ -41,6 +57,24 @@ class Uncertainty(ABC):
     @abstractmethod
     def variance(self, number: int, x: Tensor, operator: D) -> Tensor:
         """(n,): the variance of an operator of one field at the points x, (n, d)."""
+
+    @abstractmethod
+    def variance_of(self, functional: Tensor) -> Tensor:
+        """The variance of fᵀz, for weights f, (latent rows, 1), on the latent rows."""
+
+    @abstractmethod
+    def sample(self, number: int, x: Tensor, count: int) -> Tensor:
+        """(n, count): joint draws of one field at x, (n, d), less its mean. Calls that begin from one
+        state of torch's generator give draws that are joint across the fields too."""
+
+    def evidence(self, latent: Tensor, misfits: Tensor, scale: float) -> "Evidence":
+        """Of the noisy readings in a joint solve, which misses them by `misfits`, (readings,), if the prior's
+        deviations and the noise's were both `scale` times those of the solve."""
+        raise NotImplementedError("Only a Gaussian process solves for a state that its equations leave open.")
+
+    def scaled(self, scale: float) -> "Uncertainty":
+        """With every deviation multiplied by `scale`."""
+        raise NotImplementedError
 
     @abstractmethod
     def content(self) -> dict[str, Any]:
@@ -134,6 +168,11 @@ class State(ABC):
     @abstractmethod
     def uncertainty(self, draws: Tensor | None = None) -> Uncertainty:
         """What a solution keeps. `draws` are an assessment's, or a run's error, (latent rows, k)."""
+
+    @abstractmethod
+    def open_directions(self) -> Tensor:
+        """(latent rows, k): changes of the state that its equations leave open. None does if it is
+        determined."""
 
     def defects(self, steps: int) -> Defects:
         """For a stage in a run of about so many steps. Zero from an engine that compares two runs instead."""

@@ -18,6 +18,11 @@ class Report:
         error: the estimated RMS error over the field's standard deviation; of a system, the worst field's.
             None if the estimate was turned off.
         method: the engine that ran, "gp" or "rbf-fd".
+        noise: the variance of each `Observations`, in their order, as given or learned: a number, or a list
+            if it was given for each reading.
+        log_evidence: the log density of all the readings under the prior and that noise, with levels and
+            constants integrated out under a flat prior. None without readings, and for more than 256 of a
+            state that the equations leave open.
     """
 
     # Pickles name it by its public home.
@@ -29,6 +34,8 @@ class Report:
     residual: float
     error: float | None = None
     method: str = "gp"
+    noise: tuple[Any, ...] = ()
+    log_evidence: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.2 named no method. Its RBF-FD solves are those that took steps without pCG."""

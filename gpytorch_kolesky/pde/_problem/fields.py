@@ -14,6 +14,7 @@ from ..._differential import D, laplacian
 from ..._kernels.autodiff import differentiate
 from ..._kernels.measurement import gradient_partials
 from ..._kernels.structure import require_kernel
+from .devices import across_devices
 
 # A run reads the same few operators thousands of times.
 _partial, _laplacian = functools.lru_cache(256, typed=True)(D), functools.cache(laplacian)
@@ -65,7 +66,7 @@ def with_gradient(k: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     """A coefficient k and its gradient at the points x, (n, d), as (n, 1 + d)."""
 
     def checked(at: Tensor) -> Tensor:
-        values = torch.as_tensor(k(at))
+        values = torch.as_tensor(across_devices(k)(at)).to(at.device)
         if values.shape not in ((), (len(at),)):
             raise ValueError(
                 f"The k of u.diffusion(k) must return shape ({len(at)},), but returned {tuple(values.shape)}."

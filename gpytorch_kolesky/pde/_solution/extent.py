@@ -40,8 +40,15 @@ def _nearest_point(space: CollocationSpace, number: int, x: Array) -> tuple[Inde
 def covers(space: CollocationSpace, number: int, x: Array, *, strictly: bool = False) -> Mask:
     """At which points (n, d) a field means something; `strictly`, only in its domain or at its own points."""
     field = space.fields[number]
-    if field.is_constant:
-        return np.ones(len(x), dtype=bool)
+    if (
+        field.is_constant
+    ):  # An inferred field has no points of its own either, and holds where the state does.
+        others = [f for f, own in enumerate(space.fields) if not own.is_constant and len(field.weights) > 1]
+        return (
+            np.any([covers(space, f, x, strictly=strictly) for f in others], 0)
+            if others
+            else np.ones(len(x), bool)
+        )
     cloud, (row, distance) = space.cloud(number), _nearest_point(space, number, x)
     if field.domain is None:
         return distance <= (0 if strictly else _FAR * cloud.spacings.max())

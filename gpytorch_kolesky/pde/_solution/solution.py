@@ -1,8 +1,10 @@
 """What a solve returns."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,17 +12,19 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._checks import as_points
+from ..._checks import as_count, as_points
 from ..._differential import D, as_operators, require_axes, terms_of
 from ..._errors import warn
 from ..._gradients import refuse_transforms, refusing_gradient
 from .._engines.base import Uncertainty
 from .._engines.report import Report
-from .._geometry import write_fields
+from .._geometry import Domain, Nodes, Part, refusing_shape_gradient, write_fields
 from .._problem.blocks import describe
 from .._problem.collocation.rows import FieldRows
+from .._problem.conditions import Boundary, Interior, can_bind
 from .._problem.fields import field_number
 from .extent import are_materials, covers, domains_of, own_points, owners
+from .integral import Integral, rule_for
 from .plot import plot_field
 from .storage import content_of, read_solution, rebuilt, write_content
 
@@ -28,12 +32,12 @@ from .storage import content_of, read_solution, rebuilt, write_content
 class Solution:
     """A solved field, or for a system several: `solution["u"]` is one of them.
 
-    Fields on domains that do not overlap, such as two materials, also act as one field: each point is
-    given to the field whose domain it is in.
+    Fields on domains that do not overlap, such as two materials, also act as one field: each point is given
+    to the field whose domain it is in.
 
     Attributes:
-        report: `converged`, `steps`, `cg_iterations` (one count for each step), `residual`, and `error`:
-            the estimated RMS error over the standard deviation of the worst field.
+        report: a `Solution.Report` of how the solve went, with its estimated `error`, the `method` that ran,
+            and the readings' `noise`.
     """
 
     Report: TypeAlias = Report
@@ -72,11 +76,12 @@ class Solution:
         return self._evaluate(self._as_points(x), operator)
 
     def variance(self, x: Any, operator: D | None = None) -> Tensor:
-        """The posterior variance of `self(x, operator)` under the equations linearized at the solution.
+        """The variance of `self(x, operator)`, (n,), in the field's units squared.
 
-        It is in the field's units squared, or in those of a kernel that you gave. It shows what noise and
-        gaps in the data leave open. For the discretization's error see `report.error`. On the stencils of
-        a domain, which have no data, it is the expected square of that error.
+        With observations it is the posterior's: it holds what the noise and the gaps in the data leave open,
+        the uncertainty of what was learned, and the discretization's error. Without them it is, under
+        "rbf-fd", the expected square of the discretization's error; and under "gp", the posterior variance
+        given the equations at the points, in the units of your kernel if you gave one.
         """
         return self._by_field(self._variance, self._as_points(x), operator)
 
@@ -84,6 +89,70 @@ class Solution:
         variance = self._uncertainty.variance(number, x, *self._checked(operator))
         message = "A solution's variance has no gradient by the equation's parameters. Detach it."
         return refusing_gradient(variance, [self._latent], message)
+
+    def sample(self, x: Any, count: int) -> Tensor:
+        """(count, n): joint draws of the field at the points x, (n, d), whose spread is that of `variance`.
+
+        They follow torch's random generator. Their mean is differentiable, and their scatter is a constant.
+        """
+        count, mean = as_count(count, "count"), self(x := self._as_points(x))
+        seed = int(torch.randint(2**62, ()))
+
+        def draws(number: int, at: Tensor, _: D | None) -> Tensor:
+            with torch.random.fork_rng(devices=[]), torch.no_grad():  # so that materials' draws are joint too
+                torch.default_generator.manual_seed(seed)
+                return self._uncertainty.sample(number, at.detach().cpu(), count).to(at)
+
+        return mean + self._by_field(draws, x, None).reshape(len(x), count).T
+
+    def integrate(self, where: Domain | Part, integrand: Callable[..., Any] | None = None) -> Integral:
+        """The integral over a domain or a part of a boundary, with its `.mean` and its `.variance`.
+
+        Args:
+            where: it need not be the solve's own domain, but must lie in that.
+            integrand: written as a residual there is: of the fields and x, and on a part of the outward
+                normals too. Of `solution[name]` it may take that field alone. None integrates the field.
+        """
+        if not isinstance(where, Domain | Part):
+            raise TypeError(
+                f"integrate needs a domain or a part of a boundary, but got {type(where).__name__}."
+            )
+        nodes, weights = rule_for(self._space, where)
+        x = torch.from_numpy(nodes.x)
+
+        def of(latent: Tensor) -> Tensor:
+            same = Solution(self._uncertainty, latent, self.report, self._field)
+            return (same(x) if integrand is None else same._called(where, integrand, nodes)) @ weights
+
+        return Integral(
+            lambda latent: refusing_shape_gradient(of(latent), [where]), self._latent, self._uncertainty
+        )
+
+    def _called(self, where: Domain | Part, function: Callable[..., Any], nodes: Nodes) -> Tensor:
+        """(n,): a residual-like function of this solution at some nodes of a place."""
+        names, kind = self._space.names, Boundary if isinstance(where, Part) else Interior
+        takes_one = (
+            self._field
+            and callable(function)
+            and not can_bind(function, [*names, "x", *["normal"] * (kind is Boundary)])
+        )
+        takes_one = takes_one and (
+            kind is Interior
+            or len(names) > 2
+            or not can_bind(function, [*names, "x"])
+            or "x" in list(inspect.signature(function).parameters)[1:2]
+        )
+        block = (
+            kind(where, function, field=self._field if takes_one else None)._on(nodes, None)._block(names, [])
+        )
+        terms, outputs = replace(block, label="integrate").trace(count := len(self._space.fields))
+        if outputs > 1:
+            raise ValueError("An integrand must return one tensor. Integrate each of several on its own.")
+        for number in {term.field for term in terms}:
+            self._warn_if_outside(block.x, [number])
+        return block(
+            count, terms, torch.stack([self._values(field, block.x, operator) for field, operator in terms])
+        )[0]
 
     def plot(self, *, ax: Any = None, axis: int = 2, at: float | None = None) -> Any:
         """Draw the field with matplotlib, and return the axes. In 3-D, the slice where x[axis] == at."""
@@ -100,7 +169,7 @@ class Solution:
             )
 
     def export(self, path: str | os.PathLike) -> None:
-        """Write the fields at `points`, with cells between those, in a format of meshio's such as `.vtu`.
+        """Write the fields at `points`, with cells between those, in a format such as `.vtu`.
 
         Each field has its name, and is NaN outside its domain. Fields that act as one are also written
         together, as `all`. Needs the `mesh` extra.
@@ -149,16 +218,15 @@ class Solution:
     def _by_field(
         self, read: Callable[[int, Tensor, D | None], Tensor], x: Tensor, operator: D | None
     ) -> Tensor:
-        """`read` (field, points, operator) → (n,), for each of the points x by the field that it is in."""
+        """`read` (field, points, operator) → (n, ...), for each of the points x by the field that it is
+        in."""
         if not len(x):
             return x.new_zeros(0)
         if len(numbers := self._pieces) == 1:
             return read(numbers[0], x, operator)
-        owner, result = owners(self._space, numbers, x.detach().cpu().double().numpy()), x.new_empty(len(x))
-        for number in numbers:
-            if (own := torch.from_numpy(owner == number)).any():
-                result[own] = read(number, x[own], operator)
-        return result
+        owner = owners(self._space, numbers, x.detach().cpu().double().numpy())
+        parts = [read(number, x[owner == number], operator) for number in np.unique(owner).tolist()]
+        return torch.cat(parts)[np.argsort(np.argsort(owner, kind="stable"))]
 
     def _as_points(self, x: Any) -> Tensor:
         refuse_transforms()
@@ -168,13 +236,13 @@ class Solution:
                 f"x must have shape (n, {dim}), as the solution's points do, but has {tuple(x.shape)}."
             )
         if len(x):
-            self._warn_if_outside(x.detach().cpu().double())
+            self._warn_if_outside(x.detach().cpu().double(), self._pieces)
         return x
 
-    def _warn_if_outside(self, x: Tensor) -> None:
-        inside = np.any([covers(self._space, number, x.numpy()) for number in self._pieces], axis=0)
+    def _warn_if_outside(self, x: Tensor, numbers: list[int]) -> None:
+        inside = np.any([covers(self._space, number, x.numpy()) for number in numbers], axis=0)
         if len(far := np.flatnonzero(~inside)):
-            where = "outside the domain" if domains_of(self._space, self._pieces) else "far from every point"
+            where = "outside the domain" if domains_of(self._space, numbers) else "far from every point"
             warn(
                 f"{len(far)} of the points, the first at {describe(x[far[0]])}, are {where} of "
                 "the solve. The solution means nothing there; evaluate it inside its domain."

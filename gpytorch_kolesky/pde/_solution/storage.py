@@ -68,7 +68,11 @@ def content_of(uncertainty: Uncertainty, latent: Tensor, report: Report, field: 
 
 def write_content(path: str | os.PathLike, content: dict[str, Any]) -> None:
     """Write `content_of` a solution to a file, atomically."""
-    if kernels := [each["kernel"] for each in content["fields"] if isinstance(each.get("kernel"), Kernel)]:
+    if kernels := [
+        each["kernel"]
+        for each in content.get("state", content)["fields"]
+        if isinstance(each.get("kernel"), Kernel)
+    ]:
         raise ValueError(
             "Only sums of scaled Matérn and RBF kernels can be saved as plain values, not "
             f"{type(kernels[0]).__name__}. Use pickle for this solution."

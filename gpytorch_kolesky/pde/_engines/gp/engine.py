@@ -36,7 +36,9 @@ from .start import fitted_to_data, unmeasured
 from .uncertainty import Posterior
 
 _RETREATS = 3  # shorter and rougher default kernels, to fall back on
-_SEEN = 0.05  # of a discretization's error, defect correction finds far more than this
+# In prior deviations, a draw below which the state is determined; and the least that defect correction
+# finds of one that is discretization error.
+_OPEN, _SEEN = 1e-3, 0.25
 _EFFORT = 0.1  # the share of the points that get check points, for each step of a run
 _MOST_STARS = 20_000  # of check points, whose weights are kept for the whole run
 
@@ -222,15 +224,19 @@ class GaussianState(State):
 
     @torch.no_grad()
     def open_directions(self) -> Tensor:
-        """The free trends, and a draw from the posterior unless that is mere discretization error.
+        """The free trends, and the largest of a few posterior draws unless that is mere discretization error.
 
         The draw meets the homogeneous equations at the points. If it meets them between the points too, so
         that defect correction finds little of it, it is a true solution of theirs.
         """
         found, space = self.least_norm, self.least_norm.space
         conditioning, random = found.linear.conditioning, torch.Generator().manual_seed(0)
-        white = torch.randn(len(self.latent), 1, generator=random, dtype=torch.float64)
-        draw = conditioning.error_of(white, 0 * conditioning.noise, 1e-6)
+        white = torch.randn(len(self.latent), 8, generator=random, dtype=torch.float64)
+        draw = max(
+            conditioning.error_of(white, 0 * conditioning.noise, 1e-6).split(1, 1), key=space.amplitude
+        )
+        if space.amplitude(draw) < _OPEN:
+            return conditioning.trends.free
         draw *= 1e-3 * (space.amplitude(self.latent) or 1.0) / (space.amplitude(draw) or 1.0)
         meter = DefectMeter(self.system, found, _EFFORT, is_reused=False)
         before, after = (meter(self.system, found._replace(latent=self.latent + e)) for e in (0, draw))

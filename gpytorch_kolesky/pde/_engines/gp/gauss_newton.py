@@ -20,7 +20,7 @@ from ..newton import LinearSolverError, Newton, Stopping
 from ..report import Report
 from .linear.linear_system import LinearSystem, linearize
 from .linear.measurements import PCG_REMEDY, Measurements
-from .scales import balanced_scales, first_scales, needs_scales, plausible_sizes, revised_scales
+from .scales import balanced_scales, first_scales, needs_scales, revised_scales
 from .space import GaussianSpace
 
 _FORCING = 0.1  # an early step is solved to this times the residual's square, which keeps Newton's rate
@@ -219,14 +219,14 @@ class GaussNewton(Newton[_Step, LeastNorm]):
 
     def _revised_scales(self, step: _Step) -> ndarray | None:
         """The default priors' scales after this step; None if the present ones will do."""
-        space, (latent, weights, _) = self._space, step.iterate
+        space, latent = self._space, step.iterate.latent
         if self._influence is None or self.steps >= self._stopping.max_steps:
             return None
         if step.length < 1:  # A field whose scale is far too small strains the step, and so keeps it short.
             aimed = space.sizes(latent + (1 - step.length) * self._direction.latent)
             return balanced_scales(space, self._influence, aimed)
         sizes = np.maximum(space.sizes(latent), self._sizes if self._earlier else 0.0)
-        return revised_scales(space, self._influence, plausible_sizes(self._linear, weights, sizes))
+        return revised_scales(space, self._influence, sizes)
 
     def _result(self) -> LeastNorm:
         space, at = self._space, self._at

@@ -11,11 +11,9 @@ from torch import Tensor
 
 from ..._problem.collocation.influence import Influence
 from ..._problem.collocation.system import System
-from .linear.linear_system import LinearSystem
 from .space import GaussianSpace
 
 _NO_DATA = 1e-9  # of that size: boundary values such as sin π, which say nothing of a field
-_ROUGHEST = 1e3  # times its size. A field that needs more is torn between its equation and wrong data
 # The factor by which a scale may be off. Without noise it changes only the discretization's error.
 _EXACT_SLACK, _NOISY_SLACK = 6.0, 2.0
 
@@ -60,24 +58,6 @@ def balanced_scales(space: GaussianSpace, influence: Influence, sizes: ndarray) 
     ):
         return None
     return revised / (revised / space.scales).min()
-
-
-def plausible_sizes(linear: LinearSystem, weights: Tensor, sizes: ndarray) -> ndarray:
-    """Raised for a field that is rougher than its kernel expects, whose prior would outweigh the
-    observations.
-
-    A field's squared norm under its prior, gᵀK⁻¹g, biases the fit. At √n, for n observations, the bias stays
-    below the noise's own effect, and yet the prior still smooths.
-    """
-    space, conditioning = linear.measurements.space, linear.conditioning
-    if not (observations := np.count_nonzero(linear.measurements.noise)):
-        return sizes
-    loads = conditioning.spread(linear.own_weights(weights))
-    energies = np.add.reduceat(
-        (loads * conditioning.prior.covariance(loads))[:, 0].numpy(), space.starts[:-1]
-    )
-    needed = space.scales * np.sqrt(np.abs(energies) / np.sqrt(observations))
-    return np.where(_is_scaled(space), np.clip(needed, sizes, _ROUGHEST * sizes), sizes)
 
 
 def needs_scales(space: GaussianSpace, has_noise: bool) -> bool:

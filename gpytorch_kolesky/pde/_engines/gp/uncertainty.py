@@ -3,6 +3,7 @@ form."""
 
 import dataclasses
 import functools
+import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,19 +14,21 @@ from torch import Tensor
 
 from ...._differential import D, terms_of
 from ...._kernels.structure import active_axes, radial_smoothness, summands
-from ...._posterior.conditioning import Conditioning
-from ...._posterior.interpolation import Interpolator
+from ...._posterior.conditioning import Conditioning, reported
+from ...._posterior.interpolation import Interpolator, Query
 from ...._posterior.uncertainty import Uncertainty as Conditioned
 from ...._sparsity.options import Neighbors, Radius
 from ..._problem.collocation.space import CollocationSpace
-from ..base import Uncertainty
+from ..base import Evidence, Uncertainty
 from ..stored import MISFIT, are_indices, sparse_content, sparse_from
 from .kernels import frozen, radial_kernel, untransformed
-from .linear.measurements import Measurements
+from .linear.measurements import PCG_REMEDY, Measurements
 from .scales import in_own_units
 from .space import FieldPrior, GaussianSpace
 
 _TOLERANCE = 1e-8  # its square, times the prior variance, is the floor of a variance
+_OF_DRAWS = 1e-6  # the tolerance of the solves for draws and for the evidence
+_FEW_READINGS, _SIGNS = 256, 16  # the latter fix a count of f degrees of freedom to within √(f/8)
 
 
 class Posterior(Uncertainty):
@@ -47,19 +50,85 @@ class Posterior(Uncertainty):
     def conditioning(self) -> Conditioning:
         return self.measurements.conditioning()
 
-    def variance(self, number: int, x: Tensor, operator: D) -> Tensor:
-        space, at, rows = self.space, x.cpu(), self.space.fields[number]
-        if rows.is_constant:  # known at its one point, and with no derivatives
-            at, operator = (
-                torch.from_numpy(space.points[rows.point_of_row]),
-                terms_of(operator).get((), 0.0) * D(),
-            )
-            if not terms_of(operator):
-                return x.new_zeros(len(x))
+    def _at(self, number: int, x: Tensor, operator: D) -> tuple[Conditioned, Query]:
+        """What conditions one field, and an operator of it at x; of a constant, at its one point."""
+        space, rows = self.space, self.space.fields[number]
+        at = torch.from_numpy(space.points[rows.point_of_row]) if rows.is_constant else x.cpu()
         interpolator, query = space.interpolating(number, at, [operator])
         if interpolator not in self._conditioned:
             self._conditioned[interpolator] = Conditioned(self.conditioning, interpolator, _TOLERANCE, number)
-        return self._conditioned[interpolator].variance(query).to(x).expand(len(x)).clone()
+        return self._conditioned[interpolator], query
+
+    def variance(self, number: int, x: Tensor, operator: D) -> Tensor:
+        if self.space.fields[number].is_constant:
+            operator = terms_of(operator).get((), 0.0) * D()
+            if not terms_of(operator):
+                return x.new_zeros(len(x))
+        conditioned, query = self._at(number, x, operator)
+        return conditioned.variance(query).to(x).expand(len(x)).clone()
+
+    def variance_of(self, functional: Tensor) -> Tensor:
+        return self.conditioning.error_root(functional, _TOLERANCE).square().sum()
+
+    def sample(self, number: int, x: Tensor, count: int) -> Tensor:
+        """Draws of the latent rows, interpolated; and of what those leave open between the points."""
+        noise, draw = self.conditioning.noise, functools.partial(torch.randn, dtype=torch.float64)
+        whites = (
+            (draw(self.space.starts[-1], len(own)), draw(len(noise), len(own)))
+            for own in torch.empty(count).split(64)
+        )
+        latent = torch.cat([self.conditioning.error_of(*white, _OF_DRAWS) for white in whites], 1)
+        found = self.space.evaluator(number, x, [D()])(latent)[:, 0]
+        if self.space.fields[number].is_constant:
+            return found
+        interpolator, query = self.space.interpolating(number, x, [D()])
+        return found + interpolator.jointly_at(query).remainder(draw(len(x), count))
+
+    def scaled(self, scale: float) -> "Posterior":
+        rows = self.measurements
+        return Posterior(
+            replace(rows, space=self.space.rescaled(scale * self.space.scales), noise=scale**2 * rows.noise)
+        )
+
+    def evidence(self, latent: Tensor, misfits: Tensor, scale: float) -> Evidence:
+        """With T = Σ^½ (AKAᵀ + Σ)⁻¹ Σ^½ on the readings, the hat matrix is I − T. For few readings T is found
+        whole, and for more its diagonal is estimated from random signs (Hutchinson)."""
+        rows, conditioning = self.measurements, self.conditioning
+        noisy, exact = np.flatnonzero(rows.noise), np.flatnonzero(rows.noise == 0)
+        deviations, count = torch.from_numpy(rows.noise[noisy, None] ** 0.5), len(noisy)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, _SIGNS)) / _SIGNS**0.5
+        columns = torch.from_numpy(np.eye(count) if count <= _FEW_READINGS else signs)
+        rhs = columns.new_zeros(len(rows.noise), columns.shape[1] + 1)
+        rhs[noisy, :-1], rhs[:, -1:] = deviations * columns, conditioning.measure(latent)
+        rhs[noisy, -1] -= misfits
+        found = reported(conditioning.iterate(rhs, _OF_DRAWS), _OF_DRAWS, PCG_REMEDY).solution
+        products, weights = deviations * found[noisy, :-1], found[:, -1:]
+        energy, trends = _energy(conditioning, weights), rows.trends.basis.shape[1]
+        if len(exact):  # less what the equations alone demand
+            kept = np.r_[exact, len(rows.noise) : len(rows.point_of_row)]
+            alone = Measurements(
+                self.space, rows.jacobian[kept], rows.point_of_row[kept], rows.noise[exact]
+            ).conditioning()
+            energy -= _energy(
+                alone,
+                reported(alone.iterate(rhs[exact, -1:], _OF_DRAWS), _OF_DRAWS, PCG_REMEDY).solution,
+            )
+            trends -= alone.trends.basis.shape[1]
+        density, energy = None, max(energy, 0.0) / scale**2
+        if count <= _FEW_READINGS:
+            shrinkage = (
+                torch.linalg.eigvalsh((products + products.T) / 2)[trends:].clamp_min(1e-300).log().sum()
+            )
+            squares = energy + (misfits / deviations[:, 0] / scale).square().sum()
+            density = (
+                float(
+                    shrinkage
+                    - squares
+                    - (count - trends) * (math.log(2 * math.pi) + 2 * (scale * deviations).log().mean())
+                )
+                / 2
+            )
+        return Evidence(1 - (columns * products).sum(1), trends, energy, density)
 
     def content(self) -> dict[str, Any]:
         """Only a kernel that has no plain form stays an object."""
@@ -89,6 +158,11 @@ class Posterior(Uncertainty):
             raise ValueError(MISFIT)
         jacobian = sparse_from(content, "jacobian", (len(point_of_row), rows.starts[-1]))
         return cls(Measurements(GaussianSpace.on(rows, priors, sparsity), jacobian, point_of_row, noise))
+
+
+def _energy(conditioning: Conditioning, weights: Tensor) -> float:
+    """gᵀK⁻¹g, for the field g = KAᵀγ that these weights γ give."""
+    return float((conditioning.spread(weights) * conditioning.latent(weights)).sum())
 
 
 def _kernel_terms(kernel: Kernel, dim: int) -> list[dict[str, Any]] | Kernel:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...._checks import as_points, as_real, require_finite
 from ..._geometry import Domain, Nodes, Part
 from ..blocks import SPLIT, ResidualBlock
+from ..devices import across_devices
 from ..fields import field_number
 
 
@@ -49,7 +50,19 @@ class Condition:
         return field_number(names, self._field, self._label)
 
     def _per_point(self, values: Any, name: str) -> Tensor:
-        return per_point(values(self._x) if callable(values) else values, self._x, f"{name} of {self._label}")
+        return per_point(
+            across_devices(values)(self._x) if callable(values) else values,
+            self._x,
+            f"{name} of {self._label}",
+        )
+
+
+def bounds_of(place: Domain | Part) -> ndarray:
+    """(2, d): the corners of a box around a domain, or around the domains that a part bounds."""
+    corners = np.concatenate(
+        [own._region.bounds for own in (place._domains if isinstance(place, Part) else [place])]
+    )
+    return np.array([corners.min(0), corners.max(0)])
 
 
 def is_complex(values: Any) -> bool:

@@ -1,18 +1,22 @@
 """Conditions that give a field's values or fluxes, exactly or with noise."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from ...._checks import as_real, require_finite
-from ..._geometry import Nodes
+from ...._differential import D, as_operators, combine, require_axes, terms_of
+from ..._geometry import Domain, Nodes, Part
 from ..blocks import BOUNDARY, ResidualBlock
+from ..devices import across_devices
 from ..fields import FieldValues
-from .base import Condition, is_complex, per_point
+from .base import Condition, bounds_of, is_complex, per_point
 
 
 class _Prescribed(Condition):
@@ -52,7 +56,7 @@ class _Prescribed(Condition):
             # A closure's variables may have changed since it gave the values.
             if function is None or not torch.equal(self._per_point(function, "The value"), self._value):
                 return None
-            return lambda fields, x: operator(fields) - per_point(function(x), x, "The value")
+            return lambda fields, x: operator(fields) - per_point(across_devices(function)(x), x, "The value")
 
         return ResidualBlock(
             self._label,
@@ -129,30 +133,71 @@ class Neumann(_Prescribed):
 
 
 class Observations(Condition):
-    """Noisy readings of a field at the points x, (n, d), anywhere in the domain.
+    """Noisy readings of a field, anywhere in the domain.
 
     Args:
+        x: the points, (n, d); or a list of n domains and parts, whose means were read.
         values: the readings, (n,).
-        noise: their variance, a number or (n,). It is in the field's units squared. A kernel that you
-            give must be scaled to the field; the default is.
+        noise: their variance in their own units squared, a number or (n,). None learns one number.
+        field: which one was read, in a system.
+        operator: what was read of it, such as `D(0)`; by default its value.
+        t: in `evolve`, the time of each reading, a number or (n,).
     """
 
-    def __init__(self, x: Any, values: Any, *, noise: Any = 1e-6, field: str | None = None) -> None:
+    _regions: Sequence[Domain | Part] = ()
+    _operator, _times, _is_learned = None, None, False
+
+    def __init__(
+        self,
+        x: Any,
+        values: Any,
+        *,
+        noise: Any = 1e-6,
+        field: str | None = None,
+        operator: D | None = None,
+        t: Any = None,
+    ) -> None:
+        if isinstance(x, Domain | Part):
+            raise TypeError(
+                "Observations are made at points, (n, d). For means over domains or parts, pass a list of "
+                "those."
+            )
+        if isinstance(x, list | tuple) and any(isinstance(each, Domain | Part) for each in x):
+            if callable(values) or not all(isinstance(each, Domain | Part) for each in x):
+                raise TypeError(
+                    "Means over regions need a list of only domains and parts, and a value for each."
+                )
+            self._regions, x = list(x), np.array([bounds_of(each).mean(0) for each in x])
         super().__init__(x, field)
-        if self._place is not None:
-            raise TypeError("Observations are made at points. Pass those, (n, d), not a domain or a part.")
-        self._values, self._noise = self._per_point(values, "The values"), self._per_point(noise, "The noise")
+        self._is_learned, self._values = noise is None, self._per_point(values, "The values")
+        self._noise = self._per_point(0.0 if noise is None else noise, "The noise")
         if len(self._x) > 1 and not callable(values) and as_real(values, "values").shape == (1,):
             raise ValueError(f"Observations has {len(self._x)} points but 1 value. Pass one for each point.")
         if (self._noise < 0).any():
             raise ValueError("The noise of Observations is a variance and cannot be negative.")
+        if operator is not None:
+            self._operator = terms_of(as_operators([operator])[0])  # as plain values, for pickles
+            require_axes(self._operator, self._x.shape[1])
+        if t is not None:
+            self._times = self._per_point(t, "The time t")
+            if (self._times < 0).any() or self._times.requires_grad:
+                raise ValueError("The times t of Observations must be from 0 on, and can have no gradient.")
+
+    @property
+    def _read(self) -> D:
+        return D() if self._operator is None else combine(self._operator.items())
+
+    def _with_noise(self, noise: Tensor) -> Self:
+        other = copy.copy(self)
+        other._noise = noise
+        return other
 
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
-        own = self._field_number(names)
+        own, operator = self._field_number(names), self._read
         return ResidualBlock(
             self._label,
             self._x,
-            lambda fields, _: fields[own].value - self._values,
+            lambda fields, _: fields[own]._read(operator) - self._values,
             BOUNDARY,
             self._noise,
             is_linear=True,

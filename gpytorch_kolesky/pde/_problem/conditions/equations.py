@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._geometry import Nodes
 from ..blocks import BOUNDARY, INSIDE, ResidualBlock
+from ..devices import across_devices
 from ..fields import FieldValues
 from .base import Condition, can_bind, require_arguments
 
@@ -34,10 +35,10 @@ class _Equation(Condition):
             normal = None
         require_arguments(self._residual, arguments if normal is None else [*arguments, "normal"], label)
 
+        function = across_devices(self._residual)
+
         def residual(fields: Sequence[FieldValues], x: Tensor) -> Any:
-            return self._residual(
-                *(fields[i] for i in numbers), x, *([] if normal is None else [normal.clone()])
-            )
+            return function(*(fields[i] for i in numbers), x, *([] if normal is None else [normal.clone()]))
 
         return ResidualBlock(self._label, self._x, residual, self._stage, corners=self._corners)
 
