@@ -6,7 +6,6 @@ import skfem
 import torch
 from skfem.helpers import dot, grad
 
-import gpytorch_kolesky as gk
 from gpytorch_kolesky import pde
 
 
@@ -30,26 +29,27 @@ def darcy(u, log_a, x):
 
 
 points = pde.Box([0, 0], [1, 1]).grid(0.02)
-kernel = gk.MaternKernel(nu=3.5).initialize(lengthscale=0.25)
 solution = pde.solve(
     [
         pde.Interior(points.interior, darcy),
         pde.Dirichlet(points.boundary, 0.0, field="u"),
-        pde.Observations(sensors, readings, noise=1e-8, field="u"),
+        pde.Observations(sensors, readings, noise=None, field="u"),
     ],
-    kernel={"u": kernel, "log a": kernel},
-    accuracy=0.03,  # the readings leave about 1% of u open
+    kernel={"u": None, "log a": None},
 )
 
 x = random.random((2000, 2))
 pairs = (solution["u"](x), basis.probes(x.T) @ truth), (solution["log a"](x).exp(), coefficient(*x.T))
 u_error, a_error = (torch.dist(ours, torch.tensor(true)) / np.linalg.norm(true) for ours, true in pairs)
 print(f"Relative error of u: {u_error:.2%}; of a: {a_error:.1%}")
+print(f"The noise is {solution.report.noise[0] ** 0.5:.2e}, truly 1e-4")
 print(f"log a at the centre: {solution['log a']([[0.5, 0.5]]).item():.2f}", end=" ± ")
 print(f"{solution['log a'].variance([[0.5, 0.5]]).sqrt().item():.2f}, truly {np.log(2):.2f}")
 
-figure, panels = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
+figure, panels = plt.subplots(1, 4, figsize=(17, 3.6), layout="constrained")
 solution["u"].plot(ax=panels[0]).plot(*sensors.T, "k.", markersize=2)
 solution["log a"].plot(ax=panels[1])
 figure.colorbar(panels[2].tricontourf(*x.T, np.log(coefficient(*x.T)), 30), label="true log a")
+deviation = solution["log a"].variance(x).sqrt()
+figure.colorbar(panels[3].tricontourf(*x.T, deviation, 30), label="standard deviation of log a")
 figure.savefig("darcy.png")
