@@ -163,3 +163,16 @@ def test_leaving_each_row_out(name):
     size = rms if name == "kriging" else lambda errors: errors.abs().max()
     assert size(variance / truth - 1) < 0.03
     assert size((mean - y + precision @ y / precision.diagonal()[:, None])[:, 0] / truth.sqrt()) < 0.1
+
+
+def test_leaving_out_has_the_dense_gradient():
+    kernel, x, noise = scaled(1.5), torch.rand(300, 2), torch.tensor(0.05, requires_grad=True)
+    y = draw(kernel, x)[:, None]
+    problem = Problem(RowMaker(kernel, (), torch.ones(()), x.mean(0)), x, noise.expand(300, 1, 1), None)
+    mean, variance = VecchiaPosterior(problem, y, gk.Neighbors(), None, Ranks(), 50).leave_one_out()
+    precision = (kernel(x).to_dense() + noise * torch.eye(300)).inverse()
+    spread, gradients = 1 / precision.diagonal(), []
+    for miss, total in ((y - mean)[:, 0], variance + noise), (spread * (precision @ y)[:, 0], spread):
+        loss = (miss.square() / total + total.log()).sum()
+        gradients.append(torch.autograd.grad(loss, [noise, *kernel.parameters()]))
+    assert max(map(relative, *gradients)) < 0.02
