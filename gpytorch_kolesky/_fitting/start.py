@@ -250,9 +250,9 @@ def has_scale(kernel: Kernel, or_tasks: bool = False) -> bool:
     return any(name in each._parameters for each in kernel.modules() for name in names)
 
 
-def _period(x: Tensor, residuals: Tensor) -> float:
+def _period(places: Tensor, residuals: Tensor) -> float:
     """Of the highest peak of the periodogram, once the residuals are binned and a slow trend is removed."""
-    x, values = (each[residuals.isfinite()].cpu().numpy() for each in (x, residuals))
+    x, values = (each[residuals.isfinite()].cpu().numpy() for each in (places, residuals))
     if not (span := np.ptp(x)) > 0 or len(np.unique(x)) < 8:
         return float(span or 1)
     values = values - np.polynomial.Polynomial.fit(x, values, 3)(x)

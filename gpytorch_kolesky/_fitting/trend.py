@@ -81,10 +81,12 @@ def find_trend(model: Any, free: Sequence[Parameter], mean: Tensor, covariance: 
     return Trend(linear, torch.stack(columns, 1) if columns else mean.new_zeros(len(mean), 0))
 
 
-def _slope(total: Any, parameter: Parameter, **options: bool) -> Tensor | None:
+def _slope(total: Any, parameter: Parameter, create_graph: bool = False) -> Tensor | None:
     if not getattr(total, "requires_grad", False):
         return None
-    return torch.autograd.grad(total, parameter.raw, retain_graph=True, allow_unused=True, **options)[0]
+    return torch.autograd.grad(
+        total, parameter.raw, retain_graph=True, create_graph=create_graph, allow_unused=True
+    )[0]
 
 
 def _is_linear(mean: Tensor, parameter: Parameter) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 from scipy.optimize import minimize
+from torch import Tensor
 
 from .objective.base import Evaluation, Objective
 from .parameters import Coordinates
@@ -35,7 +36,7 @@ def train_weights(objective: Objective, on_step: Callable[[Evaluation], None]) -
         objective.coordinates = few
 
 
-def _spread(values: ndarray) -> float:
+def _spread(values: Tensor) -> float:
     return float(values.std()) if len(values.flatten()) > 1 and values.std() > 0 else 1.0
 
 

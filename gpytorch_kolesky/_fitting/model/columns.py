@@ -28,6 +28,7 @@ def as_columns(given: Any, argument: str, expected: list[str] | None = None) -> 
     """Finite numbers; a vector is one column. Of a frame, only the `expected` columns, in that order."""
     index = getattr(given, "index", None)
     labels = None if callable(index) else index
+    names: list[str] | None
     if hasattr(given, "columns"):
         keys = {str(key): key for key in given.columns}
         if len(keys) < len(given.columns):
@@ -59,14 +60,14 @@ def as_columns(given: Any, argument: str, expected: list[str] | None = None) -> 
 def _numbers(given: Any, what: str) -> Tensor:
     if isinstance(given, Tensor) and not given.is_complex():
         return given.double()
-    dtype = getattr(given, "dtype", None)
+    dtype: Any = getattr(given, "dtype", None)
     if getattr(dtype, "kind", None) in ("M", "m"):
         raise TypeError(
             f"{what} holds dates or durations. Give numbers, as in `(t - t.min()) / np.timedelta64(1, 'D')`."
         )
     try:
         if isinstance(given, np.ma.MaskedArray):
-            given = given.astype(float).filled(np.nan)
+            given = np.ma.filled(given.astype(float), np.nan)
         elif hasattr(dtype, "na_value") and dtype.kind in "biuf":  # pandas' own types, which may hold NA
             given = given.to_numpy(float, na_value=np.nan)
         array = np.asarray(given)

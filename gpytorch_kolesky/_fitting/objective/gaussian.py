@@ -137,7 +137,7 @@ class GaussianObjective(Objective):
             if not len(arrangement.pivots) and problem.maker.is_local:
                 with warnings.catch_warnings(action="ignore"):  # they are about predictions
                     posterior = marginal.matrix.kernel._posterior(problem, problem.whiten(own[:, None]))
-                if (system := getattr(posterior, "system", None)) is not None:
+                if (system := posterior.system) is not None:
                     self._systems[member] = system
                     continue
             if arrangement.sample is not None:

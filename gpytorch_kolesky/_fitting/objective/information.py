@@ -53,10 +53,10 @@ class DenseSketch:
         left, singular, _ = torch.linalg.svd(white, full_matrices=False)
         self._span = left[:, singular > 1e-12 * singular[:1].sum()]
         if size <= 2 * _PROBES:
-            probes = np.eye(size)
+            drawn = np.eye(size)
         else:
-            probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / math.sqrt(_PROBES)
-        probes = self._projected(white.new_tensor(probes)) * math.sqrt(marginal.rows / size / 2)
+            drawn = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / math.sqrt(_PROBES)
+        probes = self._projected(white.new_tensor(drawn)) * math.sqrt(marginal.rows / size / 2)
         self._vectors = torch.linalg.solve_triangular(self._root.T, probes, upper=True)
 
     def _projected(self, vectors: Tensor) -> Tensor:

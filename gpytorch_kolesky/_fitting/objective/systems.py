@@ -153,7 +153,7 @@ def accurate_gram(wrapper: Any, problem: Problem, vectors: Tensor, posterior: An
     """VᵀA⁻¹V, as accurately as the wrapper's `posterior` of this problem predicts."""
     if not isinstance(wrapper, VecchiaKernel):
         system = wrapper._exact_system(problem)
-    elif (system := getattr(posterior, "system", None)) is None:
+    elif (system := posterior.system) is None:
         if len(vectors) > dense_limit(wrapper):
             training = VecchiaSystem(problem, wrapper._plan(problem), Ranks())
             return training.gram_and_logdet(problem.whiten(vectors))[0]
