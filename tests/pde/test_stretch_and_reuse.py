@@ -119,3 +119,15 @@ def test_a_run_like_another():
     second = cooled(0.5, like=(first := cooled(1.0)))
     assert second._space.stencils is first._space.stencils
     assert float(second([[0.5]])) == pytest.approx(math.exp(-0.05 * math.pi**2), rel=1e-3)
+
+
+def test_a_guess_chooses_among_the_roots_of_a_piecewise_linear_problem():
+    line = pde.Box([0], [1])
+    ends = pde.Neumann(line.boundary(), value=0.0)
+
+    def cooled(u, x):
+        return u.d(0, 0) - u.value + 100 * torch.cos(math.pi * x[:, 0])
+
+    hot = pde.solve([pde.Interior(line, lambda u, x: cooled(u, x) + 900), ends])
+    burning = pde.Interior(line, lambda u, x: cooled(u, x) + 300 + 10 * (u.value - 500).clamp(0, 50))
+    assert float(pde.solve([burning, ends], initial=hot)([[0.5]])) == pytest.approx(800, rel=1e-4)

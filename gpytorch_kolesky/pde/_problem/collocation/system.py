@@ -18,6 +18,7 @@ from ..._products import times
 from ..blocks import ResidualBlock, Term, describe
 from .space import CollocationSpace
 
+_AFFINE = 1e-9  # of a residual's terms; rounding is less
 _MIXING = 1e-4  # a share of a derivative that other points cause; float32 residuals round to less
 
 
@@ -259,6 +260,17 @@ class System:
         by_term = copy.copy(self._by_term)
         by_term.data = np.concatenate([own.numpy().swapaxes(1, 2).ravel() for own in slopes])
         return by_term @ self.reader
+
+    def is_affine(self) -> bool:
+        """Whether F(z) = F(0) + F′z. Autograd sees no clamp, so that is also tried at z of all magnitudes."""
+        zero, random = np.zeros(self.reader.shape[1]), np.random.default_rng(0)
+        slopes, is_linear = self.slopes(evaluation := self.evaluate(torch.from_numpy(zero[:, None])))
+        if not is_linear:
+            return False
+        latent = random.choice([-1, 1], len(zero)) * 10 ** random.uniform(-12, 12, len(zero))
+        jacobian, first = self.jacobian(slopes), evaluation.flat.detach().numpy()
+        missed = self.residuals(latent)[0] - first - jacobian @ latent
+        return bool((np.abs(missed) <= _AFFINE * (np.abs(first) + abs(jacobian) @ np.abs(latent))).all())
 
     def jacobian_at(self, evaluation: Evaluation) -> sparse.csr_array:
         """F′(z), (residuals, latent rows), where F was evaluated."""
