@@ -40,6 +40,15 @@ def test_a_heater_that_is_on_for_a_thousandth_of_the_run_is_seen(dt):
     assert error_of(end, lambda x: rise * mode(x)) < 1e-3
 
 
+def test_a_uniform_temperature_is_not_refined_while_it_waits_for_its_heater():
+    ends = [pde.Dirichlet(ROD.boundary(), 293.0)]
+    before, after = pde.evolve(
+        lambda u, x, t: u.d(0, 0) / math.pi**2 + (t > 1.5) * mode(x), ROD, ends, initial=293.0, times=[1, 2]
+    )
+    assert len(before.points) < 400
+    assert error_of(after, lambda x: 293 + (1 - math.exp(-0.5)) * mode(x)) < 1e-3
+
+
 @pytest.mark.slow
 def test_a_smooth_burst_is_seen():
     end = heated(lambda t: torch.exp(-(((t - 80) / 0.2) ** 2)), 100.0, accuracy=1e-2)

@@ -18,6 +18,7 @@ SAFETY = 2.0
 _SMALL, _UNIFORM, _VANISHED = 0.1, 3.0, 10.0
 _ALL_ERROR = 0.3
 _ROUNDING = 1e-9  # of a field's offset
+_FLAT = 1e-6  # of it, for a field that varies by rounding alone, which finer points would only amplify
 
 
 class Estimate(NamedTuple):
@@ -55,7 +56,8 @@ def spreads_of(
     is_constant = np.array([field.is_constant for field in space.fields])
     spreads, levels = deviations_and_means(space, latent)
     spreads = np.where(is_constant, np.abs(levels), spreads)
-    spreads = np.maximum(np.maximum(spreads, least), _ROUNDING * np.abs(levels))
+    of_level = np.where(spreads < _ROUNDING / 10 * np.abs(levels), _FLAT, _ROUNDING)
+    spreads = np.maximum(np.maximum(spreads, least), of_level * np.abs(levels))
     if len(spreads) == 1:
         return spreads
     influence = influence_of(system, system.jacobian_at(evaluation))
