@@ -440,7 +440,7 @@ class Fit(Newton[_Trial, bool]):
             return None
         deviations = self._by_set(self.linearization.noise(self.at).sqrt())
         is_settled = self._is_accurate and (self._caution <= deviations / 10).all()
-        self._missed, self._is_stale = 0 * self._missed, self._drift > 3e5 * self._tolerance
+        self._missed, self._is_stale = np.zeros_like(self._missed), self._drift > 3e5 * self._tolerance
         if self._is_stale or not is_settled:
             return None
         self.shift = self._shift()
