@@ -40,6 +40,11 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.known
 	$(BIN)/python -m benchmarks.domains
+	$(BIN)/python -m benchmarks.known.on_domains
+	$(BIN)/python -m benchmarks.inference
+	$(BIN)/python -m benchmarks.prediction
+	$(BIN)/python -m benchmarks.variances
+	$(BIN)/python -m benchmarks.fitting
 
 paper: $(VENV)/.has-bench
 	MPLBACKEND=Agg $(BIN)/python -m benchmarks.paper
