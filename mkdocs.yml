@@ -11,11 +11,16 @@ nav:
   - Home: index.md
   - Gallery: gallery.md
   - Regression:
+      - tutorial-regression.md
+      - fitting.md
+      - latent.md
       - exact-gp.md
       - regression.md
       - "kernels*.md"
       - choosing.md
+      - devices-and-ranks.md
   - PDEs:
+      - pde-tutorial.md
       - pde.md
       - "pde-*.md"
       - "geometry*.md"
