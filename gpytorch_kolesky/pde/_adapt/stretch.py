@@ -29,8 +29,8 @@ def stretch_of(conditions: Sequence[Condition], unknowns: Unknowns) -> ndarray |
     axis. If there are none, as in space and time, nothing relates the axes' units, and it evens the extents.
     """
     equations = [(own, own._place) for own in conditions if isinstance(own._place, Domain)]
-    corners = np.concatenate([domain._region.bounds for _, domain in equations] or [np.zeros((1, 1))])
-    if len(extents := np.ptp(corners, axis=0)) == 1 or not extents.all():
+    corners = [corner for _, domain in equations for corner in domain._region.bounds]
+    if not corners or len(extents := np.ptp(corners, axis=0)) == 1 or not extents.all():
         return None
     found = [each for own in equations for each in _conductivities(*own, unknowns)]
     if not found:
