@@ -14,7 +14,7 @@ import gpytorch_kolesky as gk
 from benchmarks.common import SQUARE, matern, rms, wave, wave_gradient
 from benchmarks.inference import generated
 from gpytorch_kolesky import D, pde
-from gpytorch_kolesky.pde._inference.regression import Group, Regression, noise_group
+from gpytorch_kolesky.pde._inference.statistics.regression import Group, Regression, noise_group
 
 LINE = pde.Box(0, 1)
 GRID = LINE.grid(0.02)

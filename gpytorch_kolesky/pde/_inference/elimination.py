@@ -25,8 +25,8 @@ from .._problem.fields import Constant, FieldValues, Unknowns
 from .._solution.solution import Solution
 from .._start import rows_of
 from .._time.rate import Rate
-from .priors import Spectrum
-from .series import Cosines, Series
+from .statistics.priors import Spectrum
+from .statistics.series import Cosines, Series
 
 _GUESSED_TERMS = 256  # of a series that is fitted to a starting guess
 

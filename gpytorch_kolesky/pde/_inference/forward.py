@@ -17,7 +17,7 @@ from .._problem.conditions import Observations, bounds_of
 from .._products import times
 from .._solution.extent import covers
 from .elimination import Elimination
-from .series import Series
+from .statistics.series import Series
 
 Chosen = tuple[Series, ndarray]  # some terms of a series
 _ACROSS = 16  # spacings of the quadrature across a region whose mean was read

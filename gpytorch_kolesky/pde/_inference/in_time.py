@@ -24,8 +24,8 @@ from .._time.run import Run
 from .._time.stepper import Stepper
 from .._time.transport import propagated
 from .elimination import Elimination
-from .fit import spread_of
 from .forward import Chosen, Forward
+from .linearization import spread_of
 
 _RUNS_OF_READINGS = 16  # each with its own evaluator, so that a step evaluates only those near it in time
 _JUDGED = 4  # times among the readings', at which the run's accuracy is checked

@@ -24,7 +24,7 @@ from .._engines.newton import Stopping
 from .._problem.blocks import INSIDE
 from .._problem.conditions import Observations
 from .._problem.problem import Problem
-from .fit import spread_of
+from .linearization import spread_of
 from .summary import CLEARLY, as_given, noise_warning
 
 _FIRST_NOISE = 0.05  # of the readings' spread, where their noise is to be learned

@@ -17,7 +17,7 @@ from .._engines.stored import MISFIT, are_indices
 from .._problem.collocation.rows import FieldRows
 from .._problem.collocation.space import CollocationSpace, Evaluator, FunctionSpace
 from .._solution.storage import content_of, rebuilt
-from .series import Cosines
+from .statistics.series import Cosines
 
 _KEPT, _MOST_COLUMNS = 0.998, 256  # of the state's variance; and the columns that may hold it
 

@@ -14,9 +14,10 @@ from torch import Tensor
 from ..._errors import warn
 from ..._kernels.structure import in_float64
 from .._problem.conditions import Observations
-from .fit import Fit, Linearization, spread_of
+from .fit import Fit
 from .forward import Readings
-from .priors import Projected, Spectrum
+from .linearization import Linearization, spread_of
+from .statistics.priors import Projected, Spectrum
 
 CLEARLY = 12.0  # nats of evidence, by which the readings must prefer another value to a given one
 _OFF = 1.5  # and the factor by which a given deviation must be off; for a kernel, its square

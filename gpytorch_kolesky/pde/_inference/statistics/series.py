@@ -14,7 +14,7 @@ from gpytorch.kernels import Kernel
 from numpy import ndarray
 from torch import Tensor
 
-from ..._differential import D, Partial, terms_of
+from ...._differential import D, Partial, terms_of
 
 MARGIN = 0.25  # of the extent, on each side, so that the series' level ends do not bind the field
 _MOST_TERMS, _MOST_ALONG = 14_000, 512  # in all, and along one axis

@@ -17,8 +17,8 @@ from scipy.special import softmax
 from scipy.stats import chi2, norm, qmc
 from torch import Tensor
 
-from ..._errors import ConvergenceError
-from .._engines.newton import Newton
+from ...._errors import ConvergenceError
+from ..._engines.newton import Newton
 
 _OF_NOISE = 5.0  # the deviation of a learned noise's logarithm, around that of the readings themselves
 _INDISTINCT = 1e-7  # an eigenvalue of the flat columns' correlations; the Jacobian's own error gives less

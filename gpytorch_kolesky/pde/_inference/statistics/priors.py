@@ -9,8 +9,8 @@ from numpy import ndarray
 from scipy.linalg import block_diag
 from scipy.special import softmax
 
-from ..._differential import D
-from ..._kernels.structure import in_float64
+from ...._differential import D
+from ...._kernels.structure import in_float64
 from .series import MARGIN, Cosines
 
 # The hyperpriors are log-normal, and wide enough for the data to overrule. A length is about a third of the

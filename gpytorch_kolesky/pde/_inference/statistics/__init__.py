@@ -1,0 +1,1 @@
+"""Priors and linear regression, which know nothing of a PDE."""
