@@ -62,7 +62,8 @@ def test_the_response_is_the_derivative_and_has_its_transpose(engine):
         unknowns, conditions = Unknowns.of(None), cubic(SQUARE, SQUARE.boundary(), source)
         placer = Placer(conditions)
         on = engine.discretize(
-            Problem(conditions, unknowns, Guess(unknowns, None)), placer.placed(placer.first_grading())
+            Problem(conditions, unknowns, Guess(unknowns, None)),
+            placer.placed(placer.first_grading(1e-3, False)),
         )
         return on.solve(on.system, on.start, Stopping(1e-10, 50))
 
