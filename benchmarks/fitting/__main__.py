@@ -45,10 +45,10 @@ def errors():
 
 
 def coverage():
-    """Of the 95% intervals of the intercept and two coefficients, over 100 fields of 300 points."""
+    """Of the 95% intervals of the intercept and two coefficients, over 100 fields of 150 points."""
     hits = {False: [], True: []}
     for seed in range(100):
-        x, covariates, y = field(seed, 300, 0.15, 0.2)
+        x, covariates, y = field(seed, 150, 0.15, 0.2)
         model = gk.GP(x, y, covariates=covariates)
         for reml, own in hits.items():
             fit = gk.fit(model, reml=reml)
