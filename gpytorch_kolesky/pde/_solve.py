@@ -97,26 +97,17 @@ def solve(
         raise ValueError("Observations with t= belong to evolve. In solve, time can be an axis of x.")
     first = functools.partial(first_resolution, method=method, like=like, accuracy=limit)
     with outside_inference_mode():
-        if readings and (
-            inferred := infer_steady(problem, by_field(unknowns.names, initial), first, stopping, limit)
-        ):
-            return inferred
         if readings:
-            found, remedy, uncertainty, noise, evidence = solve_jointly(
-                problem, first, stopping, limit, estimate
-            )
+            inferred = infer_steady(problem, by_field(unknowns.names, initial), first, stopping, limit)
+            return inferred or solve_jointly(problem, first, stopping, limit, estimate)
+        if estimate:
+            found, remedy = to_accuracy(first(problem), stopping, limit)
+            warn_of_error(found.state, found.assessment.estimate, limit, remedy=remedy)
         else:
-            found, remedy = (
-                to_accuracy(first(problem), stopping, limit)
-                if estimate
-                else (solved(first(problem), stopping, estimate=False), "")
-            )
-            uncertainty, noise, evidence = found.state.uncertainty(found.assessment.draws), (), None
-        warn_of_error(found.state, found.assessment.estimate, limit, remedy=remedy)
-        report = dataclasses.replace(
-            found.state.report, error=found.error if estimate else None, noise=noise, log_evidence=evidence
-        )
-        solution = Solution(uncertainty, problem.guarded(differentiable(found.state)), report)
+            found = solved(first(problem), stopping, estimate=False)
+        report = dataclasses.replace(found.state.report, error=found.error if estimate else None)
+        latent = problem.guarded(differentiable(found.state))
+        solution = Solution(found.state.uncertainty(found.assessment.draws), latent, report)
     solution._resolution = found.resolution
     return solution
 

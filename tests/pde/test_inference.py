@@ -52,11 +52,13 @@ def rod(*readings, on=LINE, **options):
     )
 
 
-def source(values, noise, kernel=None):
+def source(values, noise, kernel=None, **options):
     equation = pde.Interior(GRID.interior, lambda u, f, x: u.d(0, 0) + f.value)
     readings = pde.Observations(X, values, noise=noise, field="u")
     return pde.solve(
-        [equation, pde.Dirichlet(GRID.boundary, 0.0, field="u"), readings], kernel={"u": None, "f": kernel}
+        [equation, pde.Dirichlet(GRID.boundary, 0.0, field="u"), readings],
+        kernel={"u": None, "f": kernel},
+        **options,
     )
 
 
@@ -347,3 +349,30 @@ def test_intervals_cover_over_generated_problems():
     runs = [generated(seed)[1] for seed in range(12)]
     assert sum(own.coverage for own in runs) > 0.9 * len(runs) and min(own.coverage for own in runs) >= 0.5
     assert sum(rms(own.deviations) > 3 * rms(own.errors) for own in runs) <= 2
+
+
+def test_a_joint_solve_that_fails_points_to_evolve():
+    x = torch.rand(60, 2)
+    conditions = [
+        pde.Interior(x, lambda u, k, x: u.d(1) + k.value * u.value * u.d(0)),
+        pde.Observations(x, torch.tanh(50 * (0.5 - x[:, 0])), field="u"),
+    ]
+    with pytest.raises(gk.ConvergenceError, match="use evolve"):
+        pde.solve(conditions, kernel=FIELDS, max_steps=1)
+
+
+def test_an_inferred_solution_is_plotted_and_starts_another():
+    values = parabola(X) + X[:, 0] * parabola(X) + 1e-3 * torch.randn(19)
+    with torch.inference_mode():
+        first = source(values, None)
+    assert first["f"].plot().lines
+    with pytest.warns(gk.AccuracyWarning, match="far from every point"):
+        first["f"]([3.0])
+    again = source(values, None, like=first)
+    assert ((again["f"](X) - first["f"](X)).abs() < 0.3 * first["f"].variance(X).sqrt()).all()
+
+
+def test_a_spare_condition_informs_the_unknown():
+    readings = pde.Observations([0.3, 0.6], lambda x: parabola(x) / 2 + 1e-3, field="u")
+    found = rod(pde.Neumann([0.0], [1.0], 0.25, field="u"), readings, on=GRID)
+    assert abs(found["k"]([0.5]) - 2) < 1e-3  # the readings alone give 1.96

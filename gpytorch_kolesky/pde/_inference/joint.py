@@ -9,23 +9,26 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
-from ..._errors import warn
+from ..._differential import D
+from ..._errors import ConvergenceError, warn
 from ..._progress import progress_bar
 from .._adapt.loop import Round, solved, to_accuracy
+from .._adapt.messages import warn_of_error
 from .._adapt.resolution import Resolution
-from .._engines.base import Evidence, Uncertainty
+from .._engines.adjoint import differentiable
+from .._engines.base import Evidence
 from .._engines.newton import Stopping
 from .._problem.blocks import INSIDE
 from .._problem.conditions import Observations
 from .._problem.problem import Problem
+from .._solution.solution import Solution
 from .linearization import spread_of
-from .summary import CLEARLY, as_given, noise_warning
+from .summary import CLEARLY, as_given, noise_warning, warn_of_uncertain, with_noise_of
 
 _FIRST_NOISE = 0.05  # of the readings' spread, where their noise is to be learned
 _MOST_ROUNDS, _SETTLED = 12, 1.15  # and the factor by which a deviation may still move
@@ -34,24 +37,13 @@ _WIDEST = 1e3  # of a default prior's scale. Readings that need more contradict 
 _EXACT = 1 / 30  # of a given deviation: readings that scatter less were simulated without noise
 
 
-class Joint(NamedTuple):
-    """The last round of refinement, a warning's remedy, and the posterior; the noise by set, and the
-    evidence."""
-
-    round: Round
-    remedy: str
-    uncertainty: Uncertainty
-    noise: tuple[Any, ...]
-    log_evidence: float | None
-
-
 def solve_jointly(
     problem: Problem,
     first: Callable[[Problem], Resolution],
     stopping: Stopping,
     accuracy: float,
     estimate: bool,
-) -> Joint:
+) -> Solution:
     """`first` gives a problem's first points."""
     readings = [own for own in problem.conditions if isinstance(own, Observations)]
     if any(own._regions for own in readings):
@@ -73,9 +65,14 @@ def solve_jointly(
         return replace(problem, conditions=[changed.get(id(own), own) for own in problem.conditions])
 
     resolution, is_refined = first(with_noise()), not problem.is_on_domains
+    solved_at = scale
     with progress_bar(math.inf, "Inferring", " steps") as bar:
         for rounds in itertools.count(1):
-            found = solved(resolution, stopping, found, estimate=False)
+            try:
+                found = solved(resolution, stopping, found, estimate=False)
+            except ConvergenceError as error:
+                raise _with_advice(error, found, solved_at) from None
+            solved_at = scale
             state, sizes = found.state, [int(own.count_nonzero()) for own in noises]
             misfits = state.evaluation.flat.detach()[state.system.noise > 0]
             if not len(misfits):
@@ -145,14 +142,44 @@ def solve_jointly(
             "their variance. They are kept, so the intervals may not hold. Scale them, or pass None."
         )
     assert found is not None
-    if estimate and any(block.stage == INSIDE for block in state.system.blocks):
-        found = found._replace(assessment=state.assess(None))
-    return Joint(
-        found,
-        resolution.remedy("the readings' noise or its budget"),
-        state.uncertainty().scaled(scale),
-        tuple(as_given(own.detach()) for own in noises),
-        evidence.log_density,
+    uncertainty, space, error = state.uncertainty().scaled(scale), state.space, None
+    if estimate:
+        if any(block.stage == INSIDE for block in state.system.blocks):
+            found = found._replace(assessment=state.assess(None))
+        # The estimate saw a rescaled noise, so that part of it comes from the posterior instead.
+        plain, x = found.assessment.estimate, torch.from_numpy(space.points[:1])
+        plain = plain._replace(error=math.sqrt(max(plain.error**2 - plain.of_noise**2, 0.0)), of_noise=0.0)
+        constants = [f for f, rows in enumerate(space.fields) if rows.is_constant and len(misfits)]
+        shares = {
+            space.names[f]: float(
+                uncertainty.variance(f, x, D()).sqrt() / state.latent[space.starts[f]].abs()
+            )
+            for f in constants
+        }
+        warn_of_uncertain(shares)
+        warn_of_error(state, plain, accuracy, remedy=resolution.remedy("the readings' noise or its budget"))
+        error = with_noise_of(plain.error, shares)
+    given = tuple(as_given(own.detach()) for own in noises)
+    report = replace(state.report, error=error, noise=given, log_evidence=evidence.log_density)
+    solution = Solution(uncertainty, problem.guarded(differentiable(state)), report)
+    solution._resolution = resolution
+    return solution
+
+
+def _with_advice(error: ConvergenceError, last: Round | None, scale: float) -> ConvergenceError:
+    """A joint solve's failure, with the solution of the last round if there was one."""
+    report = replace(last.state.report, converged=False) if last else None
+    states = (
+        [Solution(last.state.uncertainty().scaled(scale), last.state.latent, report)]
+        if last and report
+        else []
+    )
+    return ConvergenceError(
+        f"{error} The conditions leave the state open, so it was sought jointly with the unknowns, which "
+        "needs it smooth between the points. Give its boundary conditions. If one axis is time, use evolve "
+        "with Observations(x, values, t=t) instead: it resolves fronts, and can find the initial state.",
+        report=error.report,
+        states=states,
     )
 
 

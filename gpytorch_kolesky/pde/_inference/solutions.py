@@ -30,7 +30,7 @@ from .fit import Fit
 from .in_time import InTime
 from .posterior import Inferred, InferredSpace, Laplace
 from .steady import Steady, with_gradients
-from .summary import Summary
+from .summary import Summary, with_noise_of
 
 _LEVELS = (
     1.0,
@@ -52,7 +52,6 @@ def _solutions(
         number: Inferred(own.basis, own.terms, unseen)
         for (number, own), unseen in zip(elimination.series.items(), summary.unseen, strict=False)
     }
-    of_noise = math.sqrt(SAFETY) * max(summary.uncertainties().values(), default=0.0)
     for i, (state, latent, errors, report) in enumerate(states):
         engine = state.uncertainty()
         space = InferredSpace.of(elimination.unknowns.names, engine.space, unknowns)
@@ -60,7 +59,7 @@ def _solutions(
         report = replace(
             report,
             converged=has_converged,
-            error=math.hypot(report.error or 0.0, of_noise),
+            error=with_noise_of(report.error or 0.0, summary.uncertainties()),
             noise=summary.noise,
             log_evidence=summary.log_evidence,
         )
@@ -96,7 +95,8 @@ def infer_steady(
     stopping: Stopping,
     accuracy: float,
 ) -> Solution | None:
-    """The solution of a steady problem with readings, by eliminating its state; None if that is left open.
+    """The solution of a steady problem with readings, by eliminating its state. None unless the conditions
+    just determine that.
 
     `parts` is `initial` by field, and `first` gives a problem's first points.
     """
@@ -132,6 +132,8 @@ def infer_steady(
 
     def results(has_converged: bool) -> list[Solution]:
         assert forward.round is not None
+        if has_converged and forward.has_spare_conditions():
+            return []
         state, found = forward.round.state, forward.round.assessment
         with torch.set_grad_enabled(problem.wants_graph and has_converged):
             latent, weights = with_gradients(fit, forward)
@@ -156,7 +158,7 @@ def infer_steady(
             warn_of_error(state, found.estimate, accuracy, remedy=forward.remedy)
         return solutions
 
-    return _fitted(fit, stopping.max_steps, results)[0]
+    return next(iter(_fitted(fit, stopping.max_steps, results)), None)
 
 
 def infer_in_time(

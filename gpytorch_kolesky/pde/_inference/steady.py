@@ -1,5 +1,6 @@
 """The eliminated state of a steady problem, and gradients through the fit of its unknowns."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._errors import warn
+from ..._errors import ConvergenceError, warn
 from ..._gradients import first_order_only
 from .._adapt.loop import Round, solved, to_accuracy
 from .._adapt.resolution import Resolution
@@ -23,6 +24,7 @@ from .fit import Fit
 from .forward import Chosen, Forward
 
 _AT_ONCE = 2**22  # entries of a block of responses
+_CHANGE, _BROKEN = 0.2, 3.0  # of an unknown; and the error's growth that shows spare conditions
 _CORRECTIONS, _SETTLED = 30, 1e-4  # for curvature in the backward pass: how many, and the last one's share
 
 
@@ -63,6 +65,23 @@ class Steady(Forward):
         return any(
             (sizes[own.number] > 1e-3 * sizes.max(0)).any() for own in self.readings if own.series is None
         )
+
+    def has_spare_conditions(self) -> bool:
+        """Whether the conditions say something of the unknowns too, as a flux beside a prescribed value does.
+
+        The state then meets them all only near the true levels, and elsewhere breaks them between the points.
+        RBF-FD has no spare ones, since its system is square.
+        """
+        for series in [] if self.resolution.engine.compares else self.elimination.sought:
+            weights, errors = series.weights, []
+            for factor in 1 - _CHANGE, 1 + _CHANGE:
+                series.set(factor * weights)
+                with contextlib.suppress(ConvergenceError):
+                    errors.append(self.resolved().assess(None).estimate.error)
+                series.set(weights)
+                if max(errors, default=0.0) > max(_BROKEN * self.error, _CHANGE**3):
+                    return True
+        return False
 
     def adapt(self, accuracy: float) -> tuple[Tensor, Tensor]:
         self.round, self.remedy = to_accuracy(self.resolution, self._stopping, accuracy, self.round)

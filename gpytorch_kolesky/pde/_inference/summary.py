@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._errors import warn
 from ..._kernels.structure import in_float64
+from .._engines.estimate import SAFETY
 from .._problem.conditions import Observations
 from .fit import Fit
 from .forward import Readings
@@ -97,11 +98,8 @@ class Summary:
                 f"The observations {what}, so those values mean nothing. Fix one, or add readings of "
                 "another kind."
             )
-        elif names := [name for name, share in self.uncertainties().items() if share > _UNCERTAIN]:
-            warn(
-                f"The observations leave a constant uncertain: {names} by more than {_UNCERTAIN:.0%}. See "
-                "its variance; add observations, or more exact ones."
-            )
+        else:
+            warn_of_uncertain(self.uncertainties())
         for number, series in enumerate(fit.series):
             if fit.is_truncated(number):
                 warn(
@@ -159,6 +157,20 @@ class Summary:
             "It is kept as given, so the intervals may not hold. Change it, or pass None to learn "
             "it."
         )
+
+
+def warn_of_uncertain(shares: dict[str, float]) -> None:
+    """Warn of constants whose standard deviations over their sizes, these `shares`, are large."""
+    if names := [name for name, share in shares.items() if share > _UNCERTAIN]:
+        warn(
+            f"The observations leave a constant uncertain: {names} by more than {_UNCERTAIN:.0%}. See its "
+            "variance; add observations, or more exact ones."
+        )
+
+
+def with_noise_of(error: float, shares: dict[str, float]) -> float:
+    """`report.error`: the discretization's, and what the noise adds to the least certain constant."""
+    return math.hypot(error, math.sqrt(SAFETY) * max(shares.values(), default=0.0))
 
 
 def as_given(noise: Tensor) -> float | list[float]:
