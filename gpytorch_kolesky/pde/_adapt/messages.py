@@ -1,15 +1,11 @@
 """The warnings about a solution's accuracy, each with its cause and the remedy that fits it."""
 
-import numpy as np
-
 from ..._errors import warn
 from .._engines.base import State
 from .._engines.estimate import Estimate
 from .._problem.blocks import describe
 
 TOLERABLE = 1e-2  # the error above which we warn, unless an accuracy is asked for
-# In standard deviations of their noise. Chance never misses observations by this RMS, or by this much once.
-_MISSED_RMS, _MISSED_ONCE = 3.5, 8.0
 _UNBALANCED = 3e-3  # of the data; the points' own quadrature errs by less, or else they are too few
 _STRAINED = 30  # times a field's size: the scale to which only contrary observations raise its prior
 FOR_POINTS = (
@@ -35,8 +31,6 @@ def warn_of_error(
             "so its sources and its fluxes must balance, and at these points they do not. Balance them, or "
             "give the value on a part of the boundary; if they do balance, use more points."
         )
-    elif 2 * estimate.of_noise**2 > estimate.error**2:
-        warn(f"The observations leave a constant uncertain. {size} Add observations, or more exact ones.")
     elif 2 * estimate.of_steps > estimate.error:
         warn(f"The time steps are too long{when}. {size} Use a smaller dt, or leave it out.")
     elif result.system.noise.any() and _is_strained(result, estimate.field):
@@ -63,20 +57,3 @@ def _is_strained(result: State, number: int) -> bool:
 
 def _measure(result: State, estimate: Estimate) -> str:
     return "size" if result.system.space.fields[estimate.field].is_constant else "standard deviation"
-
-
-def warn_of_missed_observations(result: State, when: str = "") -> bool:
-    """Warn if observations are missed by far more than their noise, and return whether it did."""
-    system = result.system
-    noise = system.noise.detach().numpy()
-    if not len(noisy := np.flatnonzero(noise)):
-        return False
-    misses = np.abs(result.evaluation.flat.detach().numpy()[noisy]) / np.sqrt(noise[noisy])
-    if misses.max() <= _MISSED_ONCE and np.sqrt(np.square(misses).mean()) <= _MISSED_RMS:
-        return False
-    warn(
-        f"The observations are missed{when} by far more than their noise: by up to {misses.max():.3g} "
-        f"standard deviations, at {system.where(noisy[misses.argmax()])}. Check them and the equation; note "
-        "that noise= is a variance. If you chose a kernel, scale it to its field, or try the default."
-    )
-    return True
