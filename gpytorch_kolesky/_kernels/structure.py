@@ -226,7 +226,7 @@ def require_smoothness(kernel: Kernel, axes: Axes, partials: tuple[Partial, ...]
 
 
 @functools.cache
-def _with_dense_results(kind: type) -> type:
+def _with_dense_results(kind: Any) -> Any:
     """A subclass of a kernel's class whose `forward` gives the same matrix, but as a dense one.
 
     linear_operator adds and multiplies structured matrices by way of their square roots. Those need jitter,
@@ -261,7 +261,8 @@ def _copied(
 
     if id(module) in made or isinstance(module, Prior):
         return of(module)
-    twin = made[id(module)] = object.__new__(_with_dense_results(type(module)) if is_dense else type(module))
+    kind: Any = type(module)
+    twin = made[id(module)] = object.__new__(_with_dense_results(kind) if is_dense else kind)
     attributes = {name: of(value) for name, value in vars(module).items() if isinstance(value, Tensor)}
     buffers = {name: of(tensor) for name, tensor in module._buffers.items()}
     # Pyro sets hyperparameters as plain tensors, and they need gradients as parameters do.
