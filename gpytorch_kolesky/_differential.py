@@ -44,15 +44,13 @@ class D:
     def __mul__(self, factor: float) -> "D":
         if isinstance(factor, D):
             raise TypeError("Operators compose with `a @ b`; `*` scales an operator by a number.")
-        if isinstance(factor, torch.Tensor) and factor.requires_grad:
-            raise TypeError("An operator's factor is a constant. Pass learned ones to `measure` as a tensor.")
-        factor = as_number(factor, "An operator's factor")
+        factor = _as_constant(factor, "An operator's factor")
         return combine((partial, factor * weight) for partial, weight in self._terms.items())
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "D":
-        return self * (1 / as_number(divisor, "An operator's divisor"))
+        return self * (1 / _as_constant(divisor, "An operator's divisor"))
 
     def __matmul__(self, other: "D") -> "D":
         if not isinstance(other, D):
@@ -73,6 +71,12 @@ class D:
             for partial, weight in self._terms.items()
         ]
         return " + ".join(terms) or "0 * D()"
+
+
+def _as_constant(value: float, name: str) -> float:
+    if isinstance(value, torch.Tensor) and value.requires_grad:
+        raise TypeError(f"{name} is a constant. Pass learned ones to `measure` as a tensor.")
+    return as_number(value, name)
 
 
 def laplacian(dim: int) -> D:

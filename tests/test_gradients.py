@@ -25,3 +25,8 @@ def test_the_lengthscales_of_maximin_refuse_a_gradient():
     for lengthscales in (gk.maximin(x)[1], gk.maximin(torch.rand(4, 2), given=x)[1]):
         with pytest.raises(NotImplementedError, match="no gradient by the points"):
             (lengthscales[1:].sum() + x.sum()).backward()
+
+
+def test_an_operator_takes_no_learned_divisor():
+    with pytest.raises(TypeError, match="divisor is a constant"):
+        gk.D(0) / torch.tensor(2.0, requires_grad=True)
