@@ -20,11 +20,12 @@ def test_forward_mode_is_refused():
                 attempt()
 
 
-def test_the_lengthscales_of_maximin_refuse_a_gradient():
+def test_the_lengthscales_of_maximin_say_that_they_are_detached():
     x = torch.rand(9, 2, requires_grad=True)
-    for lengthscales in (gk.maximin(x)[1], gk.maximin(torch.rand(4, 2), given=x)[1]):
-        with pytest.raises(NotImplementedError, match="no gradient by the points"):
-            (lengthscales[1:].sum() + x.sum()).backward()
+    for points, given in ((x, None), (torch.rand(4, 2), x)):
+        with pytest.warns(UserWarning, match="no gradient by the points"):
+            _, lengthscales = gk.maximin(points, given=given)
+        assert lengthscales.numpy().shape == (len(points),)
 
 
 def test_an_operator_takes_no_learned_divisor():

@@ -1,5 +1,6 @@
 """The exact maximin order: each point is the farthest from those before it."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from .._checks import as_count, as_points
 from .._compiled.jit import compiled, inner
-from .._gradients import refusing_gradient
 from .._memory import require_memory
 from .tree import Tree, build_tree, is_leaf, nearest, over_nodes, squared_distance, squared_gap
 
@@ -29,7 +29,7 @@ def maximin(x: Any, *, k: int = 1, given: Any = None) -> tuple[Tensor, Tensor]:
 
     Returns:
         `order`, (n,) indices into `x`, and `lengthscales`, (n,): the distance from `x[order[i]]` to its
-        k-th nearest earlier point, infinite while there are fewer than k. Their gradient raises.
+        k-th nearest earlier point, infinite while there are fewer than k. They are detached.
     """
     points, k = as_points(x), as_count(k, "k")
     earlier = points[:0] if given is None else as_points(given, "given", allow_empty=True)
@@ -41,11 +41,11 @@ def maximin(x: Any, *, k: int = 1, given: Any = None) -> tuple[Tensor, Tensor]:
     canonical = np.lexsort(array.T[::-1])  # ties then break the same way in whatever order the points came
     tree = build_tree(array[canonical])
     order, lengthscales = order_tree(tree, k, earlier_array)
-    message = "The lengthscales of maximin have no gradient by the points. Pass `x.detach()`."
-    return (
-        torch.from_numpy(canonical[tree.source[order]]).to(points.device),
-        refusing_gradient(torch.from_numpy(lengthscales).to(points), [points, earlier], message),
-    )
+    if torch.is_grad_enabled() and (points.requires_grad or earlier.requires_grad):
+        message = "The lengthscales of maximin have no gradient by the points. Pass `x.detach()`."
+        warnings.warn(message, stacklevel=2)
+    indices = torch.from_numpy(canonical[tree.source[order]])
+    return indices.to(points.device), torch.from_numpy(lengthscales).to(points)
 
 
 class _Progress(NamedTuple):
