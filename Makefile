@@ -45,6 +45,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.prediction
 	$(BIN)/python -m benchmarks.variances
 	$(BIN)/python -m benchmarks.fitting
+	$(BIN)/python -m benchmarks.latent
 
 paper: $(VENV)/.has-bench
 	MPLBACKEND=Agg $(BIN)/python -m benchmarks.paper
