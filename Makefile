@@ -45,7 +45,8 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.prediction
 	$(BIN)/python -m benchmarks.variances
 	$(BIN)/python -m benchmarks.fitting
-	$(BIN)/python -m benchmarks.latent
+	$(BIN)/python -m benchmarks.latent dense
+	$(BIN)/python -m benchmarks.latent growth
 
 paper: $(VENV)/.has-bench
 	MPLBACKEND=Agg $(BIN)/python -m benchmarks.paper
