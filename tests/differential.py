@@ -232,7 +232,8 @@ class Pair:
         left, right = torch.randn(2, 6 * self.ours.outputs), torch.randn(6 * self.ours.outputs, 3)
 
         def compute(recipe, cast):
-            matrix = recipe.model.covar_module(cast(x)).add_jitter(0.1)
+            # Unevaluated, a ScaleKernel around the wrapper makes GPyTorch's own sum, and rightly warns.
+            matrix = recipe.model.covar_module(cast(x)).evaluate_kernel().add_jitter(0.1)
             if recipe is self.ours:
                 product, quadratic = matrix.sqrt_inv_matmul(cast(right), cast(left))
             else:  # by Denman and Beavers' iteration, since GPyTorch's quadrature is inexact
