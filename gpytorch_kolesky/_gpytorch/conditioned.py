@@ -98,10 +98,9 @@ class Conditioned:
             # Members that differ only in their targets often share their points too.
             _, first, own_set = np.unique(sets[positions], return_index=True, return_inverse=True)
             means = self._posteriors[member].mean(at_positions(x, 2, batch, positions[first]).flatten(0, 1))
-            own_set, column = (
-                torch.as_tensor(each, device=x.device) for each in (own_set, columns[positions])
-            )
-            return means.unflatten(0, (len(first), -1))[own_set, :, column]
+            chosen = torch.as_tensor(own_set, device=x.device)
+            column = torch.as_tensor(columns[positions], device=x.device)
+            return means.unflatten(0, (len(first), -1))[chosen, :, column]
 
         return map_groups(self.distinct, batch, compute)
 

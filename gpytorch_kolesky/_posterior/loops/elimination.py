@@ -68,7 +68,9 @@ def eliminate(
     size = len(precisions)
     work = _Work(
         precisions.copy(),
-        *(np.zeros(size) for _ in range(3)),
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(size),
         np.zeros(size, np.uint8),
         np.empty(size + 1, np.uint32),
         np.full(size, -1),
@@ -113,7 +115,7 @@ def _prior_column(inputs: Inputs, step: int, rows: ndarray) -> tuple[int, int]:
 def _list(work: _Work, row: int, count: int) -> int:
     """Adds the row to the first `count` listed, if it is new. A branch here would be mispredicted."""
     work.listed[np.uint64(count)] = row
-    count += 1 - np.int64(work.is_listed[row])
+    count += 1 - np.int64(work.is_listed[row])  # type: ignore[assignment]
     work.is_listed[row] = 1
     return count
 

@@ -54,8 +54,9 @@ class _Work(NamedTuple):
 
 def _new_work(size: int) -> _Work:
     tops = (size >> 2 * _BLOCK) + 1
-    flags = (np.zeros(tops << shift, np.uint8) for shift in (2 * _BLOCK, _BLOCK, 0))
-    return _Work(scratch(size, _GROUP), scratch(2, _GROUP), *flags, np.empty(size, np.int64))
+    flags, block_flags, top_flags = (np.zeros(tops << shift, np.uint8) for shift in (2 * _BLOCK, _BLOCK, 0))
+    visited = np.empty(size, np.int64)
+    return _Work(scratch(size, _GROUP), scratch(2, _GROUP), flags, block_flags, top_flags, visited)
 
 
 def _costs(pattern: Pattern, count: int) -> ndarray:

@@ -70,8 +70,8 @@ def solve_jointly(
         for rounds in itertools.count(1):
             try:
                 found = solved(resolution, stopping, found, estimate=False)
-            except ConvergenceError as error:
-                raise _with_advice(error, found, solved_at) from None
+            except ConvergenceError as failure:
+                raise _with_advice(failure, found, solved_at) from None
             solved_at = scale
             state, sizes = found.state, [int(own.count_nonzero()) for own in noises]
             misfits = state.evaluation.flat.detach()[state.system.noise > 0]
