@@ -145,6 +145,7 @@ def test_gradients_in_many_dimensions_are_gpytorchs():
 
 
 @given(TREES, st.integers(0, 99))
+@pytest.mark.slow
 def test_the_factor_of_a_sum_of_products(tree, seed):
     torch.manual_seed(seed)
     kernel, x, y = shaken(built(tree)), points(41), torch.randn(41, 1)

@@ -15,6 +15,7 @@ def test_a_random_model_computes_what_the_unwrapped_one_does(seed):
         pytest.skip("the unwrapped model raises, or gives NaN")
 
 
+@pytest.mark.slow
 def test_models_from_the_tutorials():
     """In a process of its own, because importing BoTorch changes GPyTorch's settings."""
     run_python("tests/gp/in_the_ecosystem.py")

@@ -5,6 +5,7 @@ import second_device
 from support import ROOT, run_python
 
 
+@pytest.mark.slow
 def test_two_ranks(tmp_path):
     output = run_python("tests/gp/on_two_ranks.py", tmp_path / "store", GLOO_SOCKET_IFNAME="lo").stdout
     assert output.count("agreed") == output.count("refused different data") == 2

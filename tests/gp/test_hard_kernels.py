@@ -127,6 +127,7 @@ def test_kriging_gives_covariances_samples_and_gradients():
 
 
 @sparse
+@pytest.mark.slow
 def test_derivatives_under_a_sum_over_axes():
     base = matern(2.5, 0.3, active_dims=[0]) + matern(2.5, 0.5, active_dims=[1, 2])
     kernel = gk.MeasurementKernel(base, [gk.D(), gk.D(0), gk.D(1)])
@@ -141,6 +142,7 @@ def test_the_preconditioner_follows_the_kernel(cg_iterations, iterative):
 
 
 @pytest.mark.parametrize(("lengthscale", "noise"), [(0.05, 0.01), (0.2, 0.1), (1.0, 3.0)])
+@pytest.mark.slow
 def test_variances_at_many_points(lengthscale, noise):
     x = torch.rand(3000, 2)
     x, kernel = x[(x - 0.5).norm(dim=1) > 0.15], kernels.ScaleKernel(matern(1.5, lengthscale))

@@ -53,6 +53,7 @@ def test_targets_far_larger_than_the_model_expects(request):
 
 
 @pytest.mark.filterwarnings("error::gpytorch_kolesky.AccuracyWarning")
+@pytest.mark.slow
 def test_a_forecast_that_needs_more_neighbours_than_the_data_do():
     """A rough term acts as noise on a trend, which then only all the data together can carry forward."""
     kernel, x = scaled(None, 1000.0).initialize(outputscale=25.0) + scaled(0.5, 1.0), torch.arange(2500.0)

@@ -63,6 +63,7 @@ def test_materials_act_as_one_field(materials, tmp_path):
     assert materials.variance(x)[1] == pytest.approx(float(materials["b"].variance(x[1:2])), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_point_is_its_material_s(materials):
     x = torch.tensor([[0.98, 0.5], [1.02, 0.5]], dtype=torch.float64)
     (slope,) = torch.autograd.grad(materials(x.requires_grad_()).sum(), x)

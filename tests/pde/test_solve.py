@@ -204,6 +204,7 @@ def test_a_start_from_an_earlier_solution_or_a_function_saves_steps():
         assert error_of(warm, cold) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_kernel_without_closed_forms():
     points = pde.Box([0], [1]).grid(0.05)
     equation = pde.Interior(points.interior, lambda u, x: u.d(0, 0) - u.value)
