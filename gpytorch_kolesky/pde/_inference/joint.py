@@ -51,9 +51,10 @@ def solve_jointly(
             "Means over regions need equations that determine the state. Give it conditions on its whole "
             "boundary, or pass readings at points."
         )
-    spreads = [spread_of(own._values.detach()) or 1.0 for own in readings]
+    spreads = [spread_of(own._values.detach()) for own in readings]
+    floors = [(1e-6 * spread) ** 2 for spread in spreads]
     noises = [
-        torch.full_like(own._noise, (_FIRST_NOISE * spread) ** 2) if own._is_learned else own._noise
+        torch.full_like(own._noise, (_FIRST_NOISE * (spread or 1.0)) ** 2) if own._is_learned else own._noise
         for own, spread in zip(readings, spreads, strict=True)
     ]
     is_scaled, scale, found = not any(isinstance(own, Kernel) for own in problem.unknowns.kernels), 1.0, None
@@ -79,30 +80,14 @@ def solve_jointly(
                 evidence, suggested = Evidence(misfits, 0, 0.0, None), list[tuple[float, float]]()
                 break
             evidence = state.uncertainty().evidence(state.latent, misfits, scale)
-            freedom, suggested = float(evidence.leverages.sum()) - evidence.trends, []
-            factors = [math.sqrt((evidence.energy + 0.5) / (max(freedom, 0.0) + 0.5))]
-            for own, noise, misfit, leverages in zip(
-                readings, noises, misfits.split(sizes), evidence.leverages.split(sizes), strict=True
-            ):
-                left = max(len(misfit) - float(leverages.sum()), 0.0)
-                suggested.append(
-                    (
-                        math.sqrt(
-                            (float(misfit.square() @ (1 / noise.detach().cpu()[noise.cpu() > 0])) + 1e-3)
-                            / (left + 1e-3)
-                        ),
-                        left,
-                    )
-                )
-                factors.append(
-                    suggested[-1][0]
-                    if own._is_learned and noise[0] > (1e-6 * spread_of(own._values.detach())) ** 2
-                    else 1.0
-                )
-            preferred, factors[0] = (
-                factors[0],
-                min(max(factors[0], 1 / (_WIDEST * scale)), _WIDEST / scale) if is_scaled else 1.0,
+            freedom = float(evidence.leverages.sum()) - evidence.trends
+            preferred = math.sqrt((evidence.energy + 0.5) / (max(freedom, 0.0) + 0.5))
+            suggested = list(
+                map(_noise_factor, noises, misfits.split(sizes), evidence.leverages.split(sizes))
             )
+            factors = [min(max(preferred, 1 / (_WIDEST * scale)), _WIDEST / scale) if is_scaled else 1.0]
+            for own, noise, floor, (factor, _) in zip(readings, noises, floors, suggested, strict=True):
+                factors.append(factor if own._is_learned and noise[0] > floor else 1.0)
             if np.abs(np.log(factors)).max() <= math.log(_SETTLED) or rounds >= _MOST_ROUNDS:
                 if is_refined:
                     break
@@ -164,6 +149,13 @@ def solve_jointly(
     solution = Solution(uncertainty, problem.guarded(differentiable(state)), report)
     solution._resolution = resolution
     return solution
+
+
+def _noise_factor(noise: torch.Tensor, misfit: torch.Tensor, leverages: torch.Tensor) -> tuple[float, float]:
+    """The factor that one set's misfits ask of its noise's deviation, and their degrees of freedom."""
+    left = max(len(misfit) - float(leverages.sum()), 0.0)
+    chi_squared = float(misfit.square() @ (1 / noise.detach().cpu()[noise.cpu() > 0]))
+    return math.sqrt((chi_squared + 1e-3) / (left + 1e-3)), left
 
 
 def _with_advice(error: ConvergenceError, last: Round | None, scale: float) -> ConvergenceError:
