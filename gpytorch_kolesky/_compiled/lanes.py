@@ -15,9 +15,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+WIDE = 4 * LANES  # for loops that read a table at each step, whose cost four groups then share
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _FUSE = ("contract",)
+_REALS = (types.float64, types.float32)
 
 
 def scratch(rows: int, columns: int) -> np.ndarray:
@@ -33,23 +36,26 @@ def scratch(rows: int, columns: int) -> np.ndarray:
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"Lanes{count}")
 
 
-lanes_type = _LanesType()
+lanes_type, _wide_type = _LanesType(LANES), _LanesType(WIDE)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, DOUBLES)
+        super().__init__(manager, numba_type, ir.VectorType(ir.DoubleType(), numba_type.count))
 
 
-def instruction(result: Any, *, any_dtype: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def instruction(
+    result: Any, *, dtypes: tuple[Any, ...] | None = (types.float64,)
+) -> Callable[[Callable[..., Any]], Any]:
     """Turn `emit(builder, *values)` into a function that compiled loops call with one to four arguments.
 
-    An array arrives in `emit` as its structure, and an integer as 64 bits.
+    An array arrives in `emit` as its structure, and a number with 64 bits.
     """
 
     def decorate(emit: Callable[..., Any]) -> Any:
@@ -60,13 +66,15 @@ def instruction(result: Any, *, any_dtype: bool = False) -> Callable[[Callable[.
                     value = context.make_array(kind)(context, builder, value)
                 elif isinstance(kind, types.Integer):
                     value = context.cast(builder, value, kind, types.int64)
+                elif isinstance(kind, types.Float):
+                    value = context.cast(builder, value, kind, types.float64)
                 values.append(value)
             emitted = emit(builder, *values)
             return context.get_dummy_value() if result is types.none else emitted
 
         def typed(*kinds: Any) -> Any:
             arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
-            if all(kind.layout == "C" and (any_dtype or kind.dtype == types.float64) for kind in arrays):
+            if all(kind.layout == "C" and (not dtypes or kind.dtype in dtypes) for kind in arrays):
                 return result(*kinds), generate
             return None
 
@@ -87,20 +95,20 @@ def call(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> 
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values, **options)
 
 
-def in_all_lanes(builder: Any, value: Any) -> Any:
+def in_all_lanes(builder: Any, value: Any, count: int = LANES) -> Any:
     """Emit a vector with the scalar in every lane. A vector passes unchanged."""
     if isinstance(value.type, ir.VectorType):
         return value
-    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    empty = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), count), None))
 
 
-def address_of(builder: Any, array: Any, index: Any, row: Any = None) -> Any:
+def address_of(builder: Any, array: Any, index: Any, row: Any = None, kind: Any = DOUBLES) -> Any:
     """Emit a pointer to the lanes that start at `array[index]`, or at `array[row, index]`."""
     if row is not None:
         index = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), index)
-    return builder.bitcast(builder.gep(array.data, [index]), DOUBLES.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
 
 
 @instruction(lanes_type)
@@ -115,10 +123,22 @@ def load(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
     return builder.load(address_of(builder, matrix, column, row), align=8, typ=DOUBLES)
 
 
+@instruction(_wide_type)
+def spread_wide(builder: Any, value: Any) -> Any:
+    return in_all_lanes(builder, value, WIDE)
+
+
+@instruction(_wide_type)
+def load_wide(builder: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """`matrix[row, column : column + WIDE]`. Only arithmetic and `store` take the result."""
+    kind = ir.VectorType(ir.DoubleType(), WIDE)
+    return builder.load(address_of(builder, matrix, column, row, kind), align=8, typ=kind)
+
+
 @instruction(types.none)
 def store(builder: Any, matrix: Any, row: Any, column: Any, value: Any) -> None:
     """`matrix[row, column : column + LANES] = value`."""
-    builder.store(value, address_of(builder, matrix, column, row), align=8)
+    builder.store(value, address_of(builder, matrix, column, row, value.type), align=8)
 
 
 @instruction(types.none)
@@ -128,16 +148,18 @@ def add_to(builder: Any, matrix: Any, row: Any, column: Any, value: Any) -> None
     builder.store(builder.fadd(builder.load(address, align=8, typ=DOUBLES), value, flags=_FUSE), address, 8)
 
 
-@instruction(lanes_type)
+@instruction(lanes_type, dtypes=_REALS)
 def load_some(builder: Any, vector: Any, start: Any, count: Any) -> Any:
     """At most `count` entries from `start` on, and zeros in the other lanes. Reads nothing beyond."""
     wanted = builder.icmp_signed("<", ir.Constant(INTEGERS, list(range(LANES))), in_all_lanes(builder, count))
-    zeros, alignment = ir.Constant(DOUBLES, None), ir.IntType(32)(8)
-    address = address_of(builder, vector, start)
-    return call(builder, "llvm.masked.load.v8f64.p0", DOUBLES, address, alignment, wanted, zeros)
+    kind, bits = (_FLOATS, 32) if vector.data.type.pointee == ir.FloatType() else (DOUBLES, 64)
+    zeros, alignment = ir.Constant(kind, None), ir.IntType(32)(bits // 8)
+    address = address_of(builder, vector, start, kind=kind)
+    value = call(builder, f"llvm.masked.load.v8f{bits}.p0", kind, address, alignment, wanted, zeros)
+    return value if kind is DOUBLES else builder.fpext(value, DOUBLES)
 
 
-@instruction(types.none, any_dtype=True)
+@instruction(types.none, dtypes=None)
 def prefetch(builder: Any, vector: Any, start: Any) -> None:
     """Start loading these entries into the cache. Harmless beyond the vector's ends."""
     read, second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
@@ -172,20 +194,28 @@ def sqrt(builder: Any, value: Any) -> Any:
 
 
 @instruction(lanes_type)
+def single(builder: Any, value: Any) -> Any:
+    """The nearest numbers that float32 holds."""
+    return builder.fpext(builder.fptrunc(value, _FLOATS), DOUBLES)
+
+
+@instruction(lanes_type)
 def where_equal(builder: Any, a: Any, b: Any, value: Any) -> Any:
     """`value` in the lanes where a == b, and zero in the others."""
     is_equal = builder.fcmp_ordered("==", in_all_lanes(builder, a), in_all_lanes(builder, b))
     return builder.select(is_equal, value, ir.Constant(DOUBLES, None))
 
 
-def _define_arithmetic(name: str, *operators: Any) -> None:
-    @instruction(lanes_type)
+def _define_arithmetic(lanes: _LanesType, name: str, *operators: Any) -> None:
+    @instruction(lanes)
     def apply(builder: Any, a: Any, b: Any) -> Any:
-        return getattr(builder, name)(in_all_lanes(builder, a), in_all_lanes(builder, b), flags=_FUSE)
+        return getattr(builder, name)(
+            *(in_all_lanes(builder, each, lanes.count) for each in (a, b)), flags=_FUSE
+        )
 
     # numba wants this signature to match the lambda's, annotations included.
     def choose(a, b):  # type: ignore[no-untyped-def]
-        if lanes_type in (a, b) and all(kind in (lanes_type, types.float64) for kind in (a, b)):
+        if lanes in (a, b) and all(kind in (lanes, *_REALS) for kind in (a, b)):
             return lambda a, b: apply(a, b)
         return None
 
@@ -193,7 +223,8 @@ def _define_arithmetic(name: str, *operators: Any) -> None:
         overload(python_operator)(choose)
 
 
-_define_arithmetic("fadd", operator.add, operator.iadd)
-_define_arithmetic("fsub", operator.sub, operator.isub)
-_define_arithmetic("fmul", operator.mul, operator.imul)
-_define_arithmetic("fdiv", operator.truediv)
+for _lanes in (lanes_type, _wide_type):
+    _define_arithmetic(_lanes, "fadd", operator.add, operator.iadd)
+    _define_arithmetic(_lanes, "fsub", operator.sub, operator.isub)
+    _define_arithmetic(_lanes, "fmul", operator.mul, operator.imul)
+    _define_arithmetic(_lanes, "fdiv", operator.truediv)

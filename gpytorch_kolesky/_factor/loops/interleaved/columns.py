@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...._compiled.interleaved import SPARE_ROWS, cholesky, solve_lower, solve_upper
 from ...._compiled.jit import compiled, inner
-from ...._compiled.lanes import LANES, entry, load, scratch, spread, store
+from ...._compiled.lanes import LANES, WIDE, entry, load, scratch, spread, store
 from ...._compiled.threads import equal_costs, in_parallel
 from ...._sparsity.pattern import Pattern
 from ...nugget import FIRST, GROWTH, LAST, LEAST_PIVOT
@@ -102,7 +102,7 @@ def _new_scratch(matrix: Matrix, size: int) -> tuple[Blocks, Work]:
     size += size % 2
     width, features = size * LANES, matrix.features.shape[1]
     arrays = (scratch(rows, width) for rows in (features, features, size + SPARE_ROWS, _SOUNDNESS + 1))
-    argument, basis, by_shape = (scratch(2, (size - 1) * width // 2) for _ in range(3))
+    argument, basis, by_shape = (scratch(2, (size - 1) * width // 2 + WIDE) for _ in range(3))
     unused = scratch(0, 0)
     work = Work(argument, unused, unused, basis, by_shape, unused, unused, unused, scratch(1, width))
     return Blocks(np.zeros(width, np.int64), *arrays), work

@@ -1,12 +1,13 @@
 """Radial terms of any partial derivatives: sums of factor · w · w′ · (a basis function), from the tables."""
 
+import numpy as np
 from numpy import ndarray
 
 from ...._compiled.dense import clear
 from ...._compiled.jit import inner
-from ...._compiled.lanes import LANES, add_to, load, spread, store, total
+from ...._compiled.lanes import LANES, WIDE, add_to, load, load_wide, spread, spread_wide, store, total
 from ..program import Program, TermPlan
-from .work import Row, Work, feature_of
+from .work import Row, Work, add_multiple, feature_of
 
 
 @inner
@@ -26,11 +27,16 @@ def add_partials(program: Program, term: TermPlan, row: Row, work: Work, out: nd
         weight = feature_of(row, feature)
         if weight == 0.0:
             continue
-        for place in range(program.entry_start[feature], program.entry_start[feature + 1]):
-            other, function = program.entries[place, 0], program.entries[place, 1]
-            factor = weight * program.factors[place]
-            for j in range(row.start, row.stop, LANES):
-                add_to(out, i, j, factor * load(work.panel, other, j) * load(work.basis, function, j))
+        first, last = program.entry_start[feature], program.entry_start[feature + 1]
+        for j in range(row.start, row.stop, WIDE):
+            response = spread_wide(0.0)
+            for step in range(first, last):
+                place = np.uint64(step)
+                other, function = program.entries[place, 0], program.entries[place, 1]
+                weighted = program.factors[place] * load_wide(work.panel, other, j)
+                response += weighted * load_wide(work.basis, function, j)
+            store(work.argument, 0, j, response)
+        add_multiple(out, i, weight, work.argument, np.int64(0), row)
 
 
 @inner

@@ -4,7 +4,19 @@ from numpy import ndarray
 
 from ...._compiled.functions import decay, log1p, tabulated
 from ...._compiled.jit import inner
-from ...._compiled.lanes import LANES, add_to, load, spread, sqrt, store, total
+from ...._compiled.lanes import (
+    LANES,
+    WIDE,
+    add_to,
+    entry,
+    load,
+    load_wide,
+    spread,
+    spread_wide,
+    sqrt,
+    store,
+    total,
+)
 from ...._kernels.radial import CLOSED_FORM, RATIONAL, SOFTENING
 from ..program import GAUSSIAN, VALUES, Program, TermPlan
 from .work import Row, Work, dot, feature_of
@@ -48,14 +60,15 @@ def _closed_form(program: Program, number: int, term: TermPlan, row: Row, orders
     for j in range(row.start, row.stop, LANES):
         store(work.argument, 1, j, decay(load(work.argument, 0, j)))
     for order in range(orders):
-        degree = program.degrees[number, order]
-        for j in range(row.start, row.stop, LANES):
-            if order == term.rough_from:
+        degree, coefficients = program.degrees[number, order], program.polynomials[number]
+        if order == term.rough_from:
+            for j in range(row.start, row.stop, LANES):
                 store(work.argument, 0, j, 1.0 / load(work.argument, 0, j))
-            value = spread(program.polynomials[number, order, degree])
+        for j in range(row.start, row.stop, WIDE):
+            value, argument = spread_wide(entry(coefficients, order, degree)), load_wide(work.argument, 0, j)
             for power in range(degree - 1, -1, -1):
-                value = value * load(work.argument, 0, j) + program.polynomials[number, order, power]
-            store(work.basis, order, j, value * load(work.argument, 1, j))
+                value = value * argument + entry(coefficients, order, power)
+            store(work.basis, order, j, value * load_wide(work.argument, 1, j))
 
 
 @inner

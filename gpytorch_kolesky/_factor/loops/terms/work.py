@@ -6,16 +6,17 @@ import numpy as np
 from numpy import ndarray
 
 from ...._compiled.jit import inner
-from ...._compiled.lanes import LANES, add_to, entry, load, scratch, spread, total
+from ...._compiled.lanes import LANES, WIDE, add_to, entry, load, scratch, spread, total
 from ..program import POINT, WEIGHTS, Program, TermPlan
 
 STRIP = 16  # rows of a block for which a product keeps each of its terms
 
 
 class Work(NamedTuple):
-    """One thread's scratch for evaluating terms. Each array has a column for each of the panel's."""
+    """One thread's scratch for evaluating terms. Each array has a column for each of the panel's, and
+    spare ones for a wide step from the last group of lanes."""
 
-    argument: ndarray  # of the profile, and one function of it
+    argument: ndarray  # of the profile, and one function of it; once the basis is made, a row's entries
     panel: ndarray  # a row for each feature
     differences: ndarray  # r, a row for each axis
     basis: ndarray
@@ -40,7 +41,7 @@ def new_work(program: Program, features: int, columns: int) -> Work:
     longest = int(np.diff(program.product_start).max())
     values = features, dim, program.basis_size
     rows = (2, *values, program.degrees.shape[1], STRIP * (longest + 1) * (longest > 1), *values)
-    return Work(*(scratch(count, columns) for count in rows))
+    return Work(*(scratch(count, columns + WIDE - LANES) for count in rows))
 
 
 @inner
