@@ -8,7 +8,7 @@ import math
 from numpy import ndarray
 
 from .jit import inner
-from .lanes import LANES, add_to, entry, load, spread, store, total
+from .lanes import LANES, add_to, entry, load, single, spread, store, total
 
 
 @inner
@@ -88,6 +88,34 @@ def cholesky(block: ndarray, size: int, columns: int, least_pivots: ndarray) -> 
                     row -= entry(block, k, i) * load(block, k, j)
                 store(block, i, j, scale * row)
     return True
+
+
+@inner
+def solve_across(root: ndarray, size: int, vectors: ndarray, count: int, is_single: bool) -> None:
+    """Overwrite the first `count` columns of `vectors` with R⁻¹ times them, two groups of lanes at a time.
+
+    If `is_single`, each entry is rounded to float32 as it is found, and those above make up for that. The
+    residual of row i is then R[i, i] times the rounding; rounding afterwards would leave all of R's row.
+    """
+    for c in range(0, count, 2 * LANES):
+        for first in range((size - 1) & -4, -1, -4):
+            last = min(first + 4, size)
+            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = spread(0.0)
+            for k in range(size - 1, last - 1, -1):
+                p, q = load(vectors, k, c), load(vectors, k, c + LANES)
+                a0, a1 = entry(root, first, k), entry(root, first + 1, k)
+                a2, a3 = entry(root, first + 2, k), entry(root, first + 3, k)
+                p0, p1, p2, p3 = p0 + a0 * p, p1 + a1 * p, p2 + a2 * p, p3 + a3 * p
+                q0, q1, q2, q3 = q0 + a0 * q, q1 + a1 * q, q2 + a2 * q, q3 + a3 * q
+            _add_rows(vectors, first, c, -1.0, (p0, p1, p2, p3))
+            _add_rows(vectors, first, c + LANES, -1.0, (q0, q1, q2, q3))
+            for i in range(last - 1, first - 1, -1):
+                scale, p, q = 1.0 / entry(root, i, i), load(vectors, i, c), load(vectors, i, c + LANES)
+                for k in range(last - 1, i, -1):
+                    a0 = entry(root, i, k)
+                    p, q = p - a0 * load(vectors, k, c), q - a0 * load(vectors, k, c + LANES)
+                store(vectors, i, c, single(scale * p) if is_single else scale * p)
+                store(vectors, i, c + LANES, single(scale * q) if is_single else scale * q)
 
 
 @inner

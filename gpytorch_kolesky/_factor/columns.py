@@ -13,6 +13,10 @@ from .covariance import Covariance, RadialCovariance
 from .loops import columns as columns_compiled
 from .loops.interleaved import columns as columns_interleaved
 
+# Of the diagonal. float32 reaches 1e±38, which leaves the rest of each row eighteen decades on either side.
+_SINGLE_RANGE = 1e20
+_CACHED = 2**20  # entries, or 8 MB: a smaller factor stays in the cache from sweep to sweep
+
 
 def _path(covariance: Covariance, pattern: Pattern, rank: int) -> Any:
     """The fastest module, with `columns` and `columns_grad`, that serves this factor."""
@@ -64,3 +68,18 @@ def kl_columns(
     low_rank = like.new_zeros(size, 0) if low_rank is None else low_rank
     require_rows(covariance, pattern, noise, low_rank)
     return _Columns.apply(covariance, pattern, noise, low_rank, *covariance.tensors)
+
+
+def compact_columns(covariance: Covariance, pattern: Pattern, noise: Tensor) -> Tensor:
+    """As `kl_columns`, with no gradient. A sweep through a large factor waits for memory, so its values are
+    float32, rounded as `solve_across` does. That error is lost in the pattern's, unless the pattern is full.
+    """
+    size, low_rank = len(noise), noise.new_zeros(len(noise), 0)
+    require_rows(covariance, pattern, noise, low_rank)
+    if isinstance(covariance, RadialCovariance) and _CACHED < pattern.nnz < size * (size + 1) // 2:
+        values, nuggets = columns_compiled.columns(covariance, noise, low_rank, pattern, is_single=True)
+        diagonal = values.numpy()[pattern.column_ends() - 1]
+        if ((diagonal > 1 / _SINGLE_RANGE) & (diagonal < _SINGLE_RANGE)).all():
+            nugget.report(nuggets)
+            return values
+    return kl_columns(covariance, pattern, noise).detach()

@@ -5,7 +5,6 @@ xᵢ′ = xᵢ₊₁ − xᵢ, the last of which is driven by white noise, and i
 the Cholesky factor L of any rows, from left to right, is Kalman's filter, and U = L⁻ᵀ needs no pattern.
 """
 
-import copy
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -106,12 +105,6 @@ class MarkovFactor:
     @property
     def slots(self) -> ndarray:
         return inverse_permutation(self.order)
-
-    def scaled(self, scale: float) -> "MarkovFactor":
-        """The factor of scale²·K."""
-        other, rows = copy.copy(self), self._rows
-        other._rows = rows._replace(readings=scale * rows.readings, deviations=scale * rows.deviations)
-        return other
 
     def apply(self, vectors: Tensor, *kinds: int) -> Tensor:
         """Sweeps of these kinds, one after another."""

@@ -14,7 +14,7 @@ from .._sparsity.plan import Plan
 from . import covariance as covariances
 from .batched.indices import kept_with
 from .batched.sweeps import TorchSweeps
-from .columns import kl_columns
+from .columns import compact_columns, kl_columns
 from .covariance import Covariance, index_on
 from .loops import sweeps_of_many as sweeps_compiled
 from .loops.block import as_array
@@ -122,6 +122,12 @@ class Factor:
         noise, low_rank = (None if part is None else part.index_select(0, rows) for part in (noise, low_rank))
         return cls(plan, kl_columns(covariance.take(plan.rows), plan.pattern, noise, low_rank))
 
+    @classmethod
+    def compact(cls, covariance: Covariance, plan: Plan, noise: Tensor) -> "Factor":
+        """As `of`, on the CPU and with no gradient by the values, which are float32 where that pays."""
+        noise = noise[torch.from_numpy(plan.rows)]
+        return cls(plan, compact_columns(covariance.take(plan.rows), plan.pattern, noise))
+
     def __len__(self) -> int:
         return len(self.plan)
 
@@ -134,10 +140,6 @@ class Factor:
     def order(self) -> ndarray:
         """(rows,): the caller's rows in the order of elimination, from coarse to fine."""
         return self.plan.order
-
-    def scaled(self, scale: float) -> "Factor":
-        """The factor of scale²·K."""
-        return Factor(self.plan, self.values / scale)
 
     def apply(self, vectors: Tensor, *kinds: int) -> Tensor:
         """The products and solves with U or Uᵀ that `kinds` name, one after another."""
@@ -170,14 +172,14 @@ class Factor:
 
     def precision_diagonal(self) -> ndarray:
         """(rows,): the diagonal of UUᵀ, without a gradient."""
-        squares = Factor(self.plan, self.values.detach().square())
-        return squares.apply(self.values.new_ones(len(self), 1), PRODUCT)[:, 0].numpy()
+        squares = Factor(self.plan, self.values.detach().double().square())
+        return squares.apply(squares.values.new_ones(len(self), 1), PRODUCT)[:, 0].numpy()
 
     def whiten_sparse(self, rows: sparse.csr_array) -> sparse.csr_array:
         """rows·U, for rows that read few of ours."""
         places = tuple(self.plan.rows[slots] for slots in self.plan.pattern.coordinates())
         is_read = abs(rows).sum(0)[places[0]] > 0
-        entries = as_array(self.values)[is_read], tuple(each[is_read] for each in places)
+        entries = as_array(self.values)[is_read].astype(float), tuple(each[is_read] for each in places)
         return rows @ sparse.csr_array(entries, shape=(len(self), len(self)))
 
     def logdet(self) -> Tensor:

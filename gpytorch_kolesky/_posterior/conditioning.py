@@ -26,19 +26,21 @@ WIDEST, ITERATION_LIMIT = len(_PATIENCE), 1500
 
 
 class Prior:
-    """Independent fields, a factor each, with their latent rows one after another."""
+    """Independent fields, with their latent rows one after another. Each has a factor, and a scale that
+    multiplies its standard deviation."""
 
-    def __init__(self, factors: Sequence[Factor | MarkovFactor]) -> None:
-        self.factors = factors
+    def __init__(self, factors: Sequence[Factor | MarkovFactor], scales: Sequence[float]) -> None:
+        self.factors, self._scales = factors, scales
         self.starts = [0, *itertools.accumulate(map(len, factors))]
 
-    def apply(self, vectors: Tensor, *kinds: int) -> Tensor:
-        if len(self.factors) == 1:
-            return self.factors[0].apply(vectors, *kinds)
+    def apply(self, vectors: Tensor, *solves: int) -> Tensor:
+        """The solves with U or Uᵀ, one after another."""
         parts = vectors.tensor_split(self.starts[1:-1])
-        return torch.cat(
-            [factor.apply(part, *kinds) for factor, part in zip(self.factors, parts, strict=True)]
-        )
+        results = [
+            factor.apply(part, *solves) * scale ** len(solves)
+            for factor, scale, part in zip(self.factors, self._scales, parts, strict=True)
+        ]
+        return results[0] if len(results) == 1 else torch.cat(results)
 
     def covariance(self, vectors: Tensor) -> Tensor:
         return self.apply(vectors, SOLVE, TRANSPOSED_SOLVE)

@@ -11,7 +11,10 @@ from hypothesis import strategies as st
 import gpytorch_kolesky as gk
 from benchmarks.common import matern, relative, scaled
 from gpytorch_kolesky import D
+from gpytorch_kolesky._factor import columns as factor_columns
 from gpytorch_kolesky._factor import covariance
+from gpytorch_kolesky._factor.sparse_cholesky import Factor
+from gpytorch_kolesky._sparsity.plan import plan_points
 
 FULL = gk.Neighbors(1000)
 
@@ -153,6 +156,36 @@ def test_the_thread_count_changes_only_rounding():
         results.append(summary(gk.factorize(kernel, x, noise=0.1), v, list(kernel.parameters())))
     torch.set_num_threads(before)
     torch.testing.assert_close(results[1:], 2 * results[:1], rtol=1e-10, atol=0)
+
+
+def compact_and_double(monkeypatch, sparsity, variance=1.0):
+    """Both factors of a kernel so smooth that a column's entries cancel to a millionth; and its points."""
+    monkeypatch.setattr(factor_columns, "_CACHED", 0)
+    x, noise = torch.rand(400, 2), torch.zeros(400)
+    rows = covariance.covariance_of(scaled(4.5, 1.0).initialize(outputscale=variance), x, centre=x[0])
+    plan = plan_points(x.numpy(), np.zeros(400, np.int64), sparsity)
+    return Factor.compact(rows, plan, noise), Factor.of(rows, plan, noise), x
+
+
+@pytest.mark.slow  # it compiles the sweeps for float32
+@torch.no_grad()
+def test_a_compact_factor_makes_up_for_its_rounding(monkeypatch):
+    compact, double, x = compact_and_double(monkeypatch, gk.Radius(4.0))
+    assert compact.values.dtype == torch.float32
+    white = double.whiten(smooth := x.sum(1, keepdim=True).cos())
+    rounded = Factor(double.plan, double.values.float())
+    assert relative(compact.whiten(smooth), white) < relative(rounded.whiten(smooth), white) / 3
+    widened = Factor(compact.plan, compact.values.double())
+    for vectors in (torch.randn(400, 1), torch.randn(400, 5)):
+        for kind in range(5):
+            assert relative(compact.apply(vectors, kind), widened.apply(vectors, kind)) < 1e-8
+
+
+@pytest.mark.parametrize("rho, variance", [(float("inf"), 1.0), (4.0, 1e-80), (4.0, 1e90)])
+@torch.no_grad()
+def test_a_compact_factor_keeps_doubles_if_it_is_exact_or_out_of_range(monkeypatch, rho, variance):
+    compact, double, _ = compact_and_double(monkeypatch, gk.Radius(rho), variance)
+    assert torch.equal(compact.values, double.values)
 
 
 def test_a_plan_is_reused():

@@ -27,7 +27,6 @@ def test_the_factor_is_exact(smoothnesses):
     factor, matrix = random_rows(smoothnesses)
     identity = torch.eye(50)
     assert relative(factor.apply(identity, SOLVE, TRANSPOSED_SOLVE), matrix) < 1e-10
-    assert relative(factor.scaled(3.0).precision(9 * matrix), identity) < 1e-7
     assert relative(torch.tensor(factor.precision_diagonal()), matrix.inverse().diagonal()) < 1e-7
     rows = factor.whiten_sparse(sparse.eye_array(3, 50, format="csr"))
     assert relative(torch.tensor(rows.toarray()), factor.apply(identity, PRODUCT)[:3]) < 1e-10

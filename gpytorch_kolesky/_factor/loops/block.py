@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._compiled.dense import add_product, cholesky, clear, group_of, padded
 from ..._compiled.jit import inner
-from ..._compiled.lanes import entry, load, scratch, store
+from ..._compiled.lanes import LANES, entry, load, scratch, store
 from ..._compiled.threads import offsets
 from ..._sparsity.pattern import Pattern
 from ..nugget import GROWTH, LAST, LEAST_PIVOT
@@ -53,6 +53,7 @@ class Block(NamedTuple):
     low_rank: ndarray
     vectors: ndarray
     solved: ndarray
+    columns: ndarray  # (block, width + 1), where `vectors` and `solved` are the other way round
 
 
 class BlockGrad(NamedTuple):
@@ -66,7 +67,8 @@ class BlockGrad(NamedTuple):
 
 def new_block(pattern: Pattern, program: Program, matrix: Matrix) -> tuple[Block, Work]:
     size, width = int(pattern.block_sizes.max()), int(pattern.widths.max())
-    panels = (scratch(rows, size + 1) for rows in (size, matrix.low_rank.shape[1], width + 1, width + 1))
+    panels = [scratch(rows, size + 1) for rows in (size, matrix.low_rank.shape[1], width + 1, width + 1)]
+    panels.append(scratch(size, width + 1 + LANES))  # `solve_across` takes two groups of lanes at a time
     # Padded, or two threads' short vectors would share a cache line.
     block = Block(np.zeros(size + 256, np.int64)[32:], np.zeros(size + 256)[32:], *panels)
     return block, new_work(program, matrix.features.shape[1], size)
@@ -141,20 +143,20 @@ def factor_block(
 
 
 @inner
-def select_own_rows(vectors: ndarray, size: int, width: int) -> None:
-    """Fill `vectors` with the last `width` unit vectors, which R⁻¹ turns into the supernode's columns."""
-    clear(vectors, width, size)
+def select_own_rows(columns: ndarray, size: int, width: int) -> None:
+    """Fill `columns` with the last `width` unit vectors, which R⁻¹ turns into the supernode's columns."""
+    clear(columns, padded(size), width + 1 + LANES)
     for c in range(width):
-        vectors[c, size - width + c] = 1.0
+        columns[size - width + c, c] = 1.0
 
 
 @inner
-def pack_columns(solved: ndarray, size: int, width: int, values: ndarray, place: int) -> None:
+def pack_columns(columns: ndarray, size: int, width: int, values: ndarray, place: int) -> None:
     """Copy a supernode's columns, each down to its diagonal entry, into the factor's values at `place`."""
     for c in range(width):
         for i in range(size - width + c + 1):
-            values[place] = entry(solved, c, i)
-            place += 1
+            values[np.uint64(place + i)] = entry(columns, i, c)
+        place += size - width + c + 1
 
 
 @inner

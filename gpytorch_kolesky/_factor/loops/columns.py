@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..._compiled.dense import add_product, clear, solve_lower, solve_upper
+from ..._compiled.dense import add_product, clear, solve_across, solve_lower, solve_upper
 from ..._compiled.jit import compiled, inner
 from ..._compiled.lanes import LANES, add_to, entry, load, load_some, store
 from ..._compiled.threads import in_parallel
@@ -33,19 +33,21 @@ from .program import Compiled, Program
 
 
 def columns(
-    covariance: Compiled, noise: Tensor, low_rank: Tensor, pattern: Pattern
+    covariance: Compiled, noise: Tensor, low_rank: Tensor, pattern: Pattern, is_single: bool = False
 ) -> tuple[Tensor, ndarray]:
-    """The packed values, and the nugget that each supernode needed."""
+    """The packed values, in float32 if `is_single`, and the nugget that each supernode needed."""
     matrix = Matrix.of(covariance.features, noise, low_rank, noise[:0])
-    values, nuggets = np.empty(pattern.nnz), np.full(len(pattern.widths), FIRST)
+    # One of the two is empty, so that one compiled loop serves both.
+    doubles, singles = np.empty(pattern.nnz * (not is_single)), np.empty(pattern.nnz * is_single, np.float32)
+    nuggets = np.full(len(pattern.widths), FIRST)
     in_parallel(
         lambda start, stop, state: _columns(
-            covariance.program, matrix, pattern, start, stop, nuggets, values, *state
+            covariance.program, matrix, pattern, start, stop, nuggets, doubles, singles, *state
         ),
         block_costs(pattern),
         functools.partial(new_block, pattern, covariance.program, matrix),
     )
-    return torch.from_numpy(values), nuggets
+    return torch.from_numpy(singles if is_single else doubles), nuggets
 
 
 def columns_grad(
@@ -79,7 +81,8 @@ def _columns(
     start: int,
     stop: int,
     nuggets: ndarray,
-    values: ndarray,
+    doubles: ndarray,
+    singles: ndarray,
     block: Block,
     work: Work,
 ) -> None:
@@ -89,9 +92,12 @@ def _columns(
             continue
         size = gather_block(matrix, pattern, supernode, block, work)
         nuggets[supernode] = factor_block(program, matrix, size, nuggets[supernode], block, work)
-        select_own_rows(block.vectors, size, width)
-        solve_upper(block.root, size, block.vectors, block.solved, width)
-        pack_columns(block.solved, size, width, values, pattern.value_start[supernode])
+        select_own_rows(block.columns, size, width)
+        solve_across(block.root, size, block.columns, width, len(singles) > 0)
+        if len(singles):
+            pack_columns(block.columns, size, width, singles, pattern.value_start[supernode])
+        else:
+            pack_columns(block.columns, size, width, doubles, pattern.value_start[supernode])
 
 
 @compiled

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from ..._compiled.dense import add_product, clear, group_of, solve_upper
+from ..._compiled.dense import add_product, clear, group_of, solve_across
 from ..._compiled.jit import compiled, inner
 from ..._compiled.lanes import LANES, add_to, entry, load, load_some, store
 from ..._compiled.threads import in_parallel
@@ -93,13 +93,13 @@ def _terms(
             out.deviations[first + c] = entry(block.root, parents + c, parents + c)
         if not len(out.values):
             continue
-        select_own_rows(block.vectors, size, width)
-        for i in range(size):
-            block.vectors[width, i] = entry(block.root, i, size) if i < parents else 0.0
-        solve_upper(block.root, size, block.vectors, block.solved, width + 1)
-        pack_columns(block.solved, size, width, out.values, pattern.value_start[supernode])
+        select_own_rows(block.columns, size, width)
         for i in range(parents):
-            out.parent_weights[pattern.parent_start[supernode] + i] = entry(block.solved, width, i)
+            block.columns[i, width] = entry(block.root, i, size)
+        solve_across(block.root, size, block.columns, width + 1, np.bool_(False))
+        pack_columns(block.columns, size, width, out.values, pattern.value_start[supernode])
+        for i in range(parents):
+            out.parent_weights[pattern.parent_start[supernode] + i] = entry(block.columns, i, width)
 
 
 @compiled

@@ -108,12 +108,12 @@ class GaussianSpace(FunctionSpace):
         if line := self.line(number):
             return line.factor(own.point_of_row, [own.weights], 0.0)
         plan = self.plan(self.cloud(number), 0).over_rows(self.own_point_of_row(number))
-        return Factor.of(self.rescaled(np.ones(len(self.fields)))._latent_covariance(number), plan)
+        covariance = self.rescaled(np.ones(len(self.fields)))._latent_covariance(number)
+        return Factor.compact(covariance, plan, torch.zeros(len(plan), dtype=torch.float64))
 
     @functools.cached_property
     def prior(self) -> Prior:
-        factors = [(self._factor(number), scale) for number, scale in enumerate(self.scales)]
-        return Prior([own if scale == 1 else own.scaled(scale) for own, scale in factors])
+        return Prior([self._factor(number) for number in range(len(self.fields))], self.scales.tolist())
 
     def covariance(self, x: Tensor, terms: Sequence[tuple[int, tuple[Partial, ...], ndarray]]) -> Covariance:
         """The covariance of rows at x, (n, d). Each row sums, over the `terms` (field, partials, weights

@@ -48,7 +48,7 @@ class ReducedFactor:
             terms = [(number, space.fields[number].partials, coefficients[number]) for number in varying]
             covariance = space.covariance(torch.from_numpy(space.points[points]), terms)
             plan = space.plan(space.cloud(), level).over_rows(points)
-            self.factor = Factor.of(covariance, plan, torch.from_numpy(diagonal))
+            self.factor = Factor.compact(covariance, plan, torch.from_numpy(diagonal))
         if self._pairs:
             self._differences = _whitened_differences(self.factor, self._pairs)
             gram = self._differences @ self._differences.T + _REGULAR * sparse.eye_array(self._pairs)
