@@ -1,6 +1,7 @@
 """`fit`: maximum likelihood for any exact or latent GP, with standard errors."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,8 @@ from .weights import train_weights
 
 # Distances from the maximum, in standard errors: at convergence, and where a finer method takes over.
 _CONVERGED, _NEAR = 0.02, 1.0
+# From the exact maximum, where the Vecchia approximation's stands: a 95% interval still covers 94.3%.
+_CLOSE = 0.25
 
 
 def fit(model: Any, *, reml: bool = False) -> Fit:
@@ -101,11 +104,15 @@ def _fitted(model: ExactGP, reml: bool) -> tuple[Fit, list[str]]:
                     scoring.run(_NEAR)
                     has_settled = train_weights(objective, on_step)
                 distance = scoring.run(_CONVERGED if is_last else _NEAR * objective.thinning**0.5, is_last)
-            log_likelihood, information = objective.conclude(scoring.now, scoring.information)
+            # With no tolerance to meet, a run only measures the distance.
+            if objective.refine() and scoring.run(math.inf, True) > _CLOSE and not objective.weights:
+                objective.is_refined = True
+                distance = scoring.resume(_CONVERGED)
+            information = objective.conclude(scoring.now, scoring.information)
     except BaseException:
         best.restore()
         raise
-    converged = distance <= _CONVERGED and has_settled
+    log_likelihood, converged = scoring.now.log_likelihood, distance <= _CONVERGED and has_settled
     summary = Summary(objective, scoring.powers, information, converged)
     if distance > _CONVERGED:
         summary.doubts.insert(

@@ -69,6 +69,16 @@ class FisherScoring:
         self._radius, self._is_outdated = max(self._radius, _SHORT), False
         self.now = objective.evaluate(objective.point())
         self._on_step(self.now)
+        return self._search(tolerance, is_last)
+
+    def resume(self, tolerance: float) -> float:
+        """A last `run` on the same objective, under a new information, which old secants do not correct."""
+        self._steps.clear()
+        self._radius = 1.0
+        return self._search(tolerance, True)
+
+    def _search(self, tolerance: float, is_last: bool) -> float:
+        objective = self._objective
         self._inform()
         for _ in range(_MOST_STEPS):
             if self._radius >= _SHORTEST and self._distance(is_last) > tolerance:

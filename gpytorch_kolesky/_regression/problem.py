@@ -67,15 +67,16 @@ class Problem:
             )
         return torch.linalg.solve_triangular(roots, identity, upper=False)
 
-    def whiten(self, vectors: Tensor, *, transposed: bool = False) -> Tensor:
+    def whiten(self, vectors: Tensor, *, transposed: bool = False, undoes: bool = False) -> Tensor:
         """W·vectors, or Wᵀ·vectors, where W turns the noise between a point's outputs into the identity.
 
-        If the noise is diagonal already, W is the identity.
+        If the noise is diagonal already, W is the identity. One that `undoes` has W⁻¹ for W.
         """
         if self._whitener is None:
             return vectors
         by_point = self._unkeep(vectors).unflatten(0, self._whitener.shape[:2])
-        return self._keep(((self._whitener.mT if transposed else self._whitener) @ by_point).flatten(0, 1))
+        blocks = self._whitener.inverse() if undoes else self._whitener
+        return self._keep(((blocks.mT if transposed else blocks) @ by_point).flatten(0, 1))
 
     def whitening_logdet(self) -> Tensor | float:
         """What whitening takes out of the log-determinant: −2 log det W."""

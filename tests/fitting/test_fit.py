@@ -74,6 +74,25 @@ def test_the_vecchia_likelihood_and_its_information(copies, reml, iterative):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("copies", "reml"), [(1, False), (2, True)])
+def test_under_heavy_noise_the_fit_is_the_exact_one(copies, reml, iterative):
+    """The Vecchia likelihood's own maximum is over a standard error away."""
+    x, covariates, y = field(2, 2000, 0.4, 2.0, copies)
+    fit = gk.fit(gk.GP(x, y, covariates=covariates), reml=reml)
+    truth = Dense(x, covariates, y, parameters_of(fit), reml)
+    assert fit.converged and truth.distances().max() < 0.05
+    np.testing.assert_allclose(flat(fit.standard_errors), truth.errors(), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_fit_with_no_room_for_its_check_warns(iterative, monkeypatch):
+    monkeypatch.setattr("gpytorch_kolesky._fitting.objective.gaussian._BYTES", 1e12)
+    x, covariates, y = field(2, 600, 0.1, 0.05)
+    with pytest.warns(gk.AccuracyWarning, match="estimates are the Vecchia approximation's"):
+        assert gk.fit(gk.GP(x, y, covariates=covariates)).converged
+
+
+@pytest.mark.slow
 def test_a_sample_of_the_blocks_leads_to_the_same_maximum(iterative, monkeypatch):
     """One covariate is in a single row, which the sample may lack."""
     x, covariates, y = field(3, 900, 0.1)

@@ -19,7 +19,7 @@ from ..._regression.neighbours.arrangement import Arrangement, arrange
 from ..._regression.neighbours.plans import PlanCache
 from ..parameters import Coordinates, Parameter, Snapshot, parameters_of
 from ..trend import find_trend
-from .information import DenseSketch, VecchiaSketch
+from .information import DenseSketch, LatentSketch, VecchiaSketch
 from .marginal import Forward, Marginal
 from .systems import Density, SampledDensity, VecchiaDensity, exact_density
 
@@ -44,6 +44,7 @@ class Evaluation:
     gradient: ndarray
     log_likelihood: float
     state: Snapshot
+    trend_gram: ndarray | None  # the information about the trend's weights, if they are profiled out
 
 
 class Objective:
@@ -57,6 +58,8 @@ class Objective:
     shortfall = 0.0  # roughly how many nats the concluding log likelihood is below the exact GP's
     thinning = 1  # the Vecchia densities are estimated from one block in this many
     is_dense = False  # whether they come from Cholesky's factorization
+    is_refined = False  # whether the search goes on after `refine`, with that likelihood's own information
+    _trend_gram: ndarray | None = None  # of the last pass
 
     def __init__(self, forward: Forward, marginal: Marginal) -> None:
         self.forward, self.model = forward, forward.model
@@ -68,6 +71,7 @@ class Objective:
         self.wrapper = marginal.matrix.kernel if marginal.has_factor else None
         self.arrangements: dict[Member, Arrangement] = {}
         self._plans, self._may_have_rank = PlanCache(), True
+        self._systems: dict[Member, Any] = {}  # that replace the training loss after `refine`
         self.passes = 0
         # For each coordinate, the length of a step that changes the model thoroughly.
         self.units = self._lengths = np.ones(0)
@@ -88,9 +92,13 @@ class Objective:
         """Set up each method in turn, from the cheapest, and say whether it is the last."""
         raise NotImplementedError
 
-    def conclude(self, end: Evaluation, rough: ndarray) -> tuple[float, ndarray]:
-        """At the end of the search, whose information was `rough`: the log likelihood, and the information
-        about the `coordinates` and then the weights of the trend's basis."""
+    def refine(self) -> bool:
+        """After the last stage: turn to a likelihood that is nearer the exact one, if there is one."""
+        return False
+
+    def conclude(self, end: Evaluation, rough: ndarray) -> ndarray:
+        """The information about the `coordinates` and then the weights of the trend's basis, at the end of
+        the search. That had the `rough` one."""
         raise NotImplementedError
 
     @property
@@ -133,7 +141,8 @@ class Objective:
                 "that each parameter starts where its prior allows."
             )
         finish()
-        return Evaluation(self.point(), value.item(), gradient, log_likelihood.item(), Snapshot(self.model))
+        values = value.item(), gradient, log_likelihood.item()
+        return Evaluation(self.point(), *values, Snapshot(self.model), self._trend_gram)
 
     def try_at(self, point: ndarray) -> Evaluation | None:
         """None where the model breaks down. What it says of a point that may be given up goes unheard."""
@@ -184,7 +193,10 @@ class Objective:
         if self.wrapper is None:
             rows = np.sort(np.random.default_rng(0).permutation(self.rows)[:_SUBSET])
             return DenseSketch(marginal, member, design, rows)
-        return VecchiaSketch(marginal, member, self.arrangements[member], _PRECISE if is_precise else _ROUGH)
+        entries = _PRECISE if is_precise else _ROUGH
+        if self.is_refined and member in self._systems:
+            return LatentSketch(marginal, member, self._systems[member], design, entries)
+        return VecchiaSketch(marginal, member, self.arrangements[member], entries)
 
     def _steps(self, relative: float = _FINEST) -> ndarray:
         """For the differences by each of the `coordinates`: this share of the length that it is felt over."""

@@ -5,16 +5,18 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..._errors import warn
 from ..._gpytorch.wrappers import VecchiaKernel
 from ..._kernels.structure import Member
+from ..._memory import TooLargeError, require_memory
 from ..._regression.neighbours.repeats import Merged
+from ..._regression.vecchia.marginal import LatentSystem
 from .base import CHEAP, Evaluation, Objective
 from .marginal import Forward, Marginal
 from .systems import Density, SolvedDensity, dense_limit
@@ -22,6 +24,7 @@ from .systems import Density, SolvedDensity, dense_limit
 # With fewer blocks, or fewer still of each, a pass would cost no less: `forward` then takes most of it.
 _THINNING, _FEWEST_BLOCKS = 16, 2000
 _NEGLIGIBLE = 0.01  # in units: a move that changes standard errors by about a hundredth
+_BYTES = 200  # for each entry of a `LatentSystem`'s prior: 130 for a gradient, and the rest for the probes
 
 
 class GaussianObjective(Objective):
@@ -36,7 +39,6 @@ class GaussianObjective(Objective):
         for member in marginal.members if marginal.has_factor else ():  # it refuses repeats that conflict
             marginal.matrix.problem(member, targets=(marginal.targets - marginal.mean)[member][:, None])
         self.reml = reml
-        self._systems: dict[Member, Any] = {}  # that replace the training loss, once the search has ended
         if self.trend.rank >= self.size and len(self.coordinates):
             raise ValueError(
                 f"The mean has {self.trend.rank} coefficients for {self.size} targets, which it fits "
@@ -91,7 +93,7 @@ class GaussianObjective(Objective):
         total = -(torch.stack([each.deviance(weights) for each in densities]).sum() + constant) / 2
         for term in self.model.added_loss_terms():
             total = total + term.loss(*self.forward.likelihood_inputs()).sum()
-        self._trend_gram = gram[1:, 1:]
+        self._trend_gram = gram[1:, 1:].cpu().numpy()
         return total, functools.partial(self.trend.move_by, ordinary + correction[:, 0])
 
     def _fisher_information(self, is_precise: bool) -> ndarray:
@@ -109,43 +111,60 @@ class GaussianObjective(Objective):
             information[np.ix_(in_mean, in_mean)] += gram[:count, :count] - gram[:count, count:] @ slopes
         return information
 
-    def conclude(self, end: Evaluation, rough: ndarray) -> tuple[float, ndarray]:
+    def conclude(self, end: Evaluation, rough: ndarray) -> ndarray:
         if self.is_dense:
             is_stale = np.abs((end.point - self.informed_at) / self.units).max(initial=0) > _NEGLIGIBLE
             information = self.information() if is_stale else rough
+        elif self.is_refined and len(self._systems) == len(self.arrangements):
+            information = self.information(is_precise=True)
         elif self.wrapper is None or self.reml or self._has_low_rank():
             # Small blocks show neither the low-rank part nor what the trend takes.
             information = self.observed_information(end, rough, len(rough))
         else:
             information = self.information(is_precise=True)
-        with torch.no_grad():
-            if not self.is_exact:
-                self._find_accurate_systems()
-            log_likelihood, move_trend = self.log_likelihood()
-            move_trend()
-        gram, slopes = self._trend_gram.cpu().numpy(), self._trend_slopes
+        gram, slopes = end.trend_gram, self._trend_slopes
+        assert gram is not None
         cross = gram @ slopes
-        return log_likelihood.item(), np.block([[information + slopes.T @ cross, cross.T], [cross, gram]])
+        return np.block([[information + slopes.T @ cross, cross.T], [cross, gram]])
 
-    def _find_accurate_systems(self) -> None:
+    @torch.no_grad()
+    def refine(self) -> bool:
         """Noise weakens screening, so the training loss can be hundreds of nats off. The factor of the
         noise-free rows is not, where it serves. Where it does not, `shortfall` says what is missing."""
-        marginal = self.marginal()
+        if self.is_exact:
+            return False
+        marginal, self._refined_at, self.shortfall = self.marginal(), self.point(), 0.0
         residuals = marginal.residuals.split(self.rows)
         for (member, arrangement), own in zip(self.arrangements.items(), residuals, strict=True):
             problem = marginal.problem(member)
-            if not len(arrangement.pivots) and problem.maker.is_local:
+            if problem.maker.is_local:
                 with warnings.catch_warnings(action="ignore"):  # they are about predictions
                     posterior = marginal.matrix.kernel._posterior(problem, problem.whiten(own[:, None]))
-                if (system := posterior.system) is not None:
+                if (system := posterior.system) is not None and _has_room(system):
                     self._systems[member] = system
-                    continue
-            if arrangement.sample is not None:
+            if member not in self._systems and arrangement.sample is not None:
                 error = arrangement.sample.error(Merged(problem, arrangement.repeats), arrangement.pivots)
                 replace(arrangement, is_reported=True).report(error)
                 self.shortfall += error * self.rows
+        return bool(self._systems)
+
+    def renew(self) -> bool:
+        """The noise-free rows' neighbours too are chosen anew, once a parameter has moved by a unit."""
+        is_far = self.is_refined and (np.abs(self.point() - self._refined_at) > self.units).any()
+        return super().renew() | (bool(is_far) and self.refine())
 
     def density(self, marginal: Marginal, member: Member, vectors: Tensor) -> Density:
         if member in self._systems:
-            return SolvedDensity(self._systems[member], marginal.problem(member), vectors)
+            problem = marginal.problem(member)
+            return SolvedDensity(self._systems[member].under(problem), problem, vectors)
         return super().density(marginal, member, vectors)
+
+
+def _has_room(system: LatentSystem) -> bool:
+    needed, what = _BYTES * system.factor.prior.plan.pattern.nnz, "Checking the fit by the exact likelihood"
+    try:
+        require_memory(needed, what, "So the estimates are the Vecchia approximation's, and may be off.")
+    except TooLargeError as error:
+        warn(str(error))
+        return False
+    return True

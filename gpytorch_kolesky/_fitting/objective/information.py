@@ -16,11 +16,13 @@ from ..._factor.covariance import index_on
 from ..._kernels.structure import Member
 from ..._operators.definite import dense_cholesky
 from ..._regression.neighbours.arrangement import Arrangement
+from ..._regression.problem import Problem
+from ..._regression.vecchia.marginal import LatentSystem
 from ..._sparsity.plan import Plan
 from .marginal import Marginal
 
 # A trace over d equal directions then errs by √(2 / 256d): a standard error by 4% at worst, and mostly 1%.
-_PROBES = 256
+_PROBES, _FEWEST_PROBES = 256, 16
 
 
 def _lower_solve(roots: Tensor, vectors: Tensor) -> Tensor:
@@ -118,6 +120,40 @@ class VecchiaSketch:
         change = moved.blocks(self._member, self._rows, self._repeats).sub_(self._blocks)
         between = self._weights * _lower_solve(self._roots, change @ self._columns)
         return torch.cat([between.flatten(), self._freedom * (self._noise_of(moved) / self._noise - 1)])
+
+
+class LatentSketch:
+    """As `DenseSketch`, for the A of a `LatentSystem`: a = R ∂A A⁻¹Z / √2, where RᵀR = A⁻¹ and Z are draws
+    of covariance A. They have about this many `entries`."""
+
+    def __init__(
+        self, marginal: Marginal, member: Member, system: LatentSystem, design: Tensor, entries: int
+    ) -> None:
+        self._member, self._problem = member, (problem := marginal.problem(member))
+        self._system = system = system.under(problem)
+        count = int(np.clip(entries // marginal.rows, _FEWEST_PROBES, _PROBES))
+        draws, design = system.draws(count) / math.sqrt(2 * count), problem.whiten(design)
+        self._span = design.new_zeros(0, 0)
+        if design.shape[1]:  # what the trend explains tells nothing
+            left, singular, right = torch.linalg.svd(system.root_times(design), full_matrices=False)
+            is_kept = singular > 1e-12 * singular[0]
+            self._span, dual = left[:, is_kept], right[is_kept].T / singular[is_kept]
+            draws = draws - design @ (dual @ (self._span.T @ system.root_times(draws)))
+        self._vectors = problem.whiten(system.solve(draws), transposed=True)
+        self._products = self._times(problem)
+        prior = system.factor.prior
+        pivots = (prior.diagonal().square() * system.latent.covariance.diagonal()).median().item()
+        self.rounding = prior.plan.pattern.block_sizes.max() * torch.finfo(draws.dtype).eps * pivots
+
+    def _times(self, problem: Problem) -> Tensor:
+        white = problem.whiten(self._vectors, transposed=True, undoes=True)
+        return problem.whiten(self._system.times_under(problem, white), undoes=True)
+
+    def response(self, moved: Marginal) -> Tensor:
+        """The vector a, for the change from our marginal to this one."""
+        change = self._problem.whiten(self._times(moved.problem(self._member)) - self._products)
+        white = self._system.root_times(change)
+        return (white - self._span @ (self._span.T @ white) if len(self._span) else white).flatten()
 
 
 def sample_blocks(plan: Plan, count: float) -> tuple[ndarray, ndarray]:

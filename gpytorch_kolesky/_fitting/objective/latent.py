@@ -115,8 +115,8 @@ class LatentObjective(Objective):
         scores = scores.nan_to_num(0.0, 0.0, 0.0) * mean.isfinite().flatten()
         return (scores @ scores.T).cpu().numpy()
 
-    def conclude(self, end: Evaluation, rough: ndarray) -> tuple[float, ndarray]:
-        return end.log_likelihood, self.observed_information(end, self.information(), len(self.coordinates))
+    def conclude(self, end: Evaluation, rough: ndarray) -> ndarray:
+        return self.observed_information(end, self.information(), len(self.coordinates))
 
     @torch.no_grad()
     def stand_in(self) -> Callable[[float], Marginal]:

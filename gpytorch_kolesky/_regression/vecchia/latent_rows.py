@@ -45,27 +45,35 @@ class Latent(NamedTuple):
         return deviations * torch.as_tensor(self.layout.is_value, device=deviations.device)
 
 
-def latent_rows(maker: RowMaker, observed: Latent, x: Tensor) -> Latent:
-    """The observed rows, whose inputs are x, come first."""
-    latent, points = observed, observed.layout.points
-    examples, point_of_row = distinct_rows(points)
+class Unobserved(NamedTuple):
+    """Where unobserved values help to screen. Once chosen, they serve other hyperparameters too."""
 
-    # Derivatives screen only where the values beside them are given too.
-    lacking = examples[np.bincount(point_of_row, observed.layout.is_value) == 0]
-    if len(lacking) and (values := maker.values_at(x[index_on(lacking, x.device)])) is not None:
-        latent = latent.with_values(values, points[lacking])
+    lacking: ndarray  # a row at each point that has no value: derivatives screen only beside values
+    gaps: ndarray  # points in the gaps of the data, across which nothing screens unless they are filled
+    inputs: Tensor  # at the gaps
 
-    # Nothing screens across a gap in the data, unless it is filled.
-    gaps, beside = _gap_points(points[examples])
-    if len(gaps):
+    @classmethod
+    def beside(cls, maker: RowMaker, layout: Layout, x: Tensor) -> "Unobserved":
+        """For observed rows with this layout, whose inputs are x."""
+        examples, point_of_row = distinct_rows(points := layout.points)
+        lacking = examples[np.bincount(point_of_row, layout.is_value) == 0]
+        gaps, beside = _gap_points(points[examples])
+        if not len(gaps):
+            return cls(lacking, gaps, x[:0].detach())
         beside, moves = examples[beside], np.zeros((len(gaps), len(maker.metric)))
         moves[:, maker.metric > 0] = (gaps - points[beside]) / maker.metric[maker.metric > 0]
-        inputs = x[index_on(beside, x.device)].detach() + torch.as_tensor(
-            moves[:, : x.shape[1]], device=x.device
-        )
-        values = maker.values_at(inputs) or maker.covariance(inputs)
-        latent = latent.with_values(values, np.repeat(gaps, len(values) // len(gaps), 0))
-    return latent
+        inputs = x[index_on(beside, x.device)].detach()
+        return cls(lacking, gaps, inputs + torch.as_tensor(moves[:, : x.shape[1]], device=x.device))
+
+    def after(self, observed: Latent, maker: RowMaker, x: Tensor) -> Latent:
+        """The latent rows: the observed ones, and then these."""
+        latent, (lacking, gaps, inputs) = observed, self
+        if len(lacking) and (values := maker.values_at(x[index_on(lacking, x.device)])) is not None:
+            latent = latent.with_values(values, observed.layout.points[lacking])
+        if len(gaps):
+            values = maker.values_at(inputs) or maker.covariance(inputs)
+            latent = latent.with_values(values, np.repeat(gaps, len(values) // len(gaps), 0))
+        return latent
 
 
 def _gap_points(points: ndarray) -> tuple[ndarray, ndarray]:

@@ -19,9 +19,10 @@ from ..._sparsity.plan import inverse_permutation, plan_rows
 from ..neighbours.repeats import Merged
 from ..problem import Problem
 from .convergence import Moments
-from .latent_rows import LATENT_NOISE, Latent, latent_rows
+from .latent_rows import LATENT_NOISE, Latent, Unobserved
 
 _NOISE_FLOOR = 1e-13  # of a row's variance: below the nugget, and it keeps the precisions finite
+_ROOT_TOLERANCE = 1e-2  # the means are where a squared norm is least, so that errs by the square of this
 
 
 class LatentSystem:
@@ -33,9 +34,59 @@ class LatentSystem:
 
     def __init__(self, problem: Problem | Merged, sparsity: Sparsity) -> None:
         data = problem if isinstance(problem, Merged) else Merged(problem.with_values(), problem.repeats())
-        self._observe(data, latent_rows(data.problem.maker, Latent(data.covariance, data.layout), data.x))
-        self._sparsity = sparsity
+        self._sparsity, self._unobserved = (
+            sparsity,
+            Unobserved.beside(data.problem.maker, data.layout, data.x),
+        )
+        self._observe(data, self._latent_of(data))
         self.factor = self.factor_with(1)
+
+    def _latent_of(self, data: Merged) -> Latent:
+        return self._unobserved.after(Latent(data.covariance, data.layout), data.problem.maker, data.x)
+
+    def _prior_under(self, problem: Problem) -> tuple["LatentSystem", Factor]:
+        """A copy that has the problem's rows, but still our `factor`; and those rows' U, on our plan."""
+        other, data = copy.copy(self), Merged(problem.with_values(), self.data.repeats)
+        other._observe(data, self._latent_of(data))
+        return other, Factor.of(other.latent.covariance, self.factor.prior.plan, other.nuggets)
+
+    def under(self, problem: Problem) -> "LatentSystem":
+        """The system of the same rows under other hyperparameters. It keeps our patterns, so that its
+        density is smooth in those."""
+        other, prior = self._prior_under(problem)
+        other.factor = PosteriorFactor(prior, other.precisions, other.latent.constant(), like=self.factor)
+        return other
+
+    def times_under(self, problem: Problem, vectors: Tensor) -> Tensor:
+        """`under(problem)`'s A · vectors, which needs no factor of the posterior."""
+        other, prior = self._prior_under(problem)
+        sums = vectors.new_zeros(len(prior), vectors.shape[1]).index_add(0, self._sets, vectors)
+        latent = prior.covariance(sums) - other.nuggets[:, None] * sums
+        return latent[self._sets] + problem.noise[:, None] * vectors
+
+    def draws(self, count: int) -> Tensor:
+        """(rows, count) vectors of covariance A. Always the same ones."""
+        noise, random = self.data.problem.noise, np.random.default_rng(0)
+        latent, own = (
+            noise.new_tensor(random.choice([-1.0, 1.0], (rows, count)))
+            for rows in (len(self.factor), len(noise))
+        )
+        return self.factor.prior.colour(latent)[self._sets] + noise.sqrt()[:, None] * own
+
+    def root_times(self, vectors: Tensor) -> Tensor:
+        """R · vectors, where RᵀR = A⁻¹, without a gradient. The result has more rows."""
+        means = self.factor.solve(
+            self._padded((targets := self.data.means(vectors)) / self._noise[:, None]), _ROOT_TOLERANCE
+        )
+        misfits = (targets - means[: len(targets)]) / self._noise.sqrt()[:, None]
+        return torch.cat([self.factor.prior.whiten(means), misfits, self.data.scatter(vectors)])
+
+    @property
+    def _sets(self) -> Tensor:
+        """(rows,): the latent row of each of the problem's."""
+        repeats = self.data.repeats
+        sets = np.arange(len(self._noise)) if repeats is None else repeats[1]
+        return torch.as_tensor(sets, device=self._noise.device)
 
     def _observe(self, data: Merged, latent: Latent) -> None:
         self.data, self.latent = data, latent
@@ -99,8 +150,7 @@ class LatentSystem:
         weights = self._weights(targets, self.means(targets))
         if data.repeats is None:
             return weights
-        sets = torch.as_tensor(data.repeats[1], device=vectors.device)
-        noise = data.problem.noise + data.problem.least_noise()
+        sets, noise = self._sets, data.problem.noise + data.problem.least_noise()
         return (vectors - targets[sets] + (data.noise[:, None] * weights)[sets]) / noise[:, None]
 
     def leave_one_out(self, targets: Tensor, means: Tensor, variances: Tensor) -> Moments:
