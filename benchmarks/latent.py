@@ -43,11 +43,12 @@ class Model(gk.LatentGP):
     gradient, fit, wrapped = common.Model.gradient, common.Model.fit, common.Model.wrapped
 
 
-def simulated(likelihood, n=200, kernel=None, dim=2, x=None):
+def simulated(likelihood, n=200, kernel=None, dim=2, x=None, level=0.0):
     """A model whose targets are drawn from itself."""
     kernel, x = kernel or common.scaled(1.5), torch.rand(n, dim) if x is None else x
     with torch.no_grad():
-        return Model(x, likelihood(common.draw(kernel, x, 1e-8)).sample(), likelihood, kernel)
+        model = Model(x, likelihood(level + common.draw(kernel, x, 1e-8)).sample(), likelihood, kernel)
+    return model.initialize(**{"mean_module.constant": level})
 
 
 def errors_beside_dense(model, x, **options):
@@ -65,14 +66,19 @@ def dense():
         "labels, 3/2": (BernoulliLikelihood, 1.5, 0.1, 4.0),
         "labels, 5/2": (BernoulliLikelihood, 2.5, 0.3, 25.0),
         "counts, 3/2": (gk.PoissonLikelihood, 1.5, 0.1, 1.0),
+        "counts near 1e5, 5/2": (gk.PoissonLikelihood, 2.5, 0.3, 1.0, np.log(1e5)),
         "Student-t, 3/2": (lambda: StudentTLikelihood().initialize(noise=0.05, deg_free=3.0), 1.5, 0.2, 1.0),
     }
-    for name, (likelihood, nu, lengthscale, variance) in cases.items():
+    for name, (likelihood, nu, lengthscale, variance, *level) in cases.items():
         errors = []
         for seed in range(3):
             torch.manual_seed(seed)
             kernel = common.scaled(nu, lengthscale).initialize(outputscale=variance)
-            errors.append(errors_beside_dense(simulated(likelihood(), 2000, kernel), torch.rand(500, 2)))
+            errors.append(
+                errors_beside_dense(
+                    simulated(likelihood(), 2000, kernel, level=sum(level)), torch.rand(500, 2)
+                )
+            )
         worst = np.max(errors, 0)
         print(name, "loss {:.1e}, gradient {:.3f}, means {:.3f}, variances {:.3f}".format(*worst), flush=True)
 

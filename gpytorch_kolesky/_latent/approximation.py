@@ -31,6 +31,9 @@ from .propagation import Sweep, propagate
 from .sparse import Fill, SparsePrior, report_screening, with_nugget
 
 _VARIANCE_ERRORS = 0.02, 0.003  # RMS, in a cache that is not fine and in one that is
+_FELT = 5e-4  # in the loss for each row, which is to stay within 1e-3; the estimate is low by up to a half
+# The nugget, over a site's variance. So much more noise moves the evidence of n rows by √(n/2) times this.
+_FELT_BLUR, _REPORTED_BLUR = 1e-3, 0.03
 _DENSE_COPIES = 8  # of an n × n matrix, that a step of dense EP holds at its peak
 
 
@@ -80,11 +83,12 @@ class Cache:
     """The sparse factors' patterns, for each member of a batch. They can always be made again.
 
     One that `is_fine` has twice the neighbours and more entries, for reading the marginals themselves. The
-    evidence and the sites hardly feel their errors.
+    evidence and the sites hardly feel their errors. They do where the data are `precise`, so those members
+    get twice the default neighbours and the least nugget.
     """
 
     def __init__(self, *, is_fine: bool = False) -> None:
-        self.plans, self.is_fine = PlanCache(), is_fine
+        self.plans, self.is_fine, self.precise = PlanCache(), is_fine, set[Member]()
         self.fills: dict[Member, Fill] = collections.defaultdict(lambda: Fill(_VARIANCE_ERRORS[is_fine]))
 
 
@@ -143,9 +147,10 @@ class FixedPoints:
         if (given := self._sparse_problem(member)) is None:
             sweep = propagate(self._dense_prior(member), mean, self._density, rows, sites)
             return sweep, sweep.evidence()
-        wrapper, problem, runs = self._matrix.kernel, with_nugget(given), []
-        sparsity = wrapper._sparsity
-        if self._cache.is_fine and isinstance(sparsity, Neighbors):
+        wrapper, is_precise, runs = self._matrix.kernel, member in self._cache.precise, []
+        problem, sparsity = with_nugget(given, is_precise), wrapper._sparsity
+        may_widen = wrapper._is_default and given.maker.is_local
+        if (self._cache.is_fine or (is_precise and may_widen)) and isinstance(sparsity, Neighbors):
             sparsity = Neighbors(2 * sparsity.count)
 
         def make() -> Arrangement:
@@ -157,11 +162,24 @@ class FixedPoints:
             prior = SparsePrior(problem, plan(), self._cache.fills[member])
             sweep = propagate(prior, mean, self._density, rows, sites)
             report_screening(problem, plan(), sweep)
-            runs.append((sweep, sweep.evidence()))
+            runs.append((sweep, sweep.evidence(), prior.error_given(sweep.sites[0])))
             return mean.new_zeros(1), -2 * runs[-1][1]
 
         self._cache.plans.density(problem, make, terms)
-        return runs[-1]
+        sweep, evidence, error = runs.pop()
+        blur = float(((problem.noise - given.noise) / (given.noise + 1 / sweep.sites[0])).detach().mean())
+        if not is_precise and (blur > _FELT_BLUR or (may_widen and error > _FELT)):
+            self._cache.plans = PlanCache()
+            self._cache.precise.add(member)
+            del runs[:], evidence
+            return self._run(member, mean, rows, sweep.sites * sweep.is_settled)
+        if blur > _REPORTED_BLUR:
+            warn(
+                f"These data are too precise for the sparse factor beside the kernel's variance: its nugget "
+                f"adds {blur:.1g} of their own variance, so the loss and the fit may be off. Centre the "
+                "latent values by a mean, use a rougher kernel, or leave the kernel unwrapped."
+            )
+        return sweep, evidence
 
     def _sparse_problem(self, member: Member) -> Problem | None:
         """The observed rows, with any diagonal that `forward` added. None where dense algebra is to serve."""

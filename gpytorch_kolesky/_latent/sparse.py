@@ -38,10 +38,11 @@ _REPORTED = 0.05  # in the loss for each row, as for Gaussian data
 _DRIFT = 0.5  # the relative change of the data's weight at which the entries are chosen anew
 
 
-def with_nugget(problem: Problem) -> Problem:
+def with_nugget(problem: Problem, is_least: bool) -> Problem:
     """The problem, with a little more noise: a smooth kernel's factor would else amplify rounding errors."""
     variances = problem.maker.covariance(problem.x).diagonal()
-    nuggets = variances * (_WANTED_NUGGET / (variances + 1e-100)).clamp(*_NUGGET_SHARES) + 1e-100
+    shares = (_WANTED_NUGGET * (not is_least) / (variances + 1e-100)).clamp(*_NUGGET_SHARES)
+    nuggets = variances * shares + 1e-100
     return replace(problem, noise_blocks=problem.noise_blocks + nuggets[:, None, None])
 
 
@@ -172,16 +173,28 @@ class SparsePrior:
         # The factor keeps only entries that carry information, so every row gets a trace of some.
         self._least_precisions = _LEAST_PRECISION / (data.covariance.diagonal() + data.noise).detach()
         self._solutions = low_rank.new_zeros(len(low_rank), 1 + low_rank.shape[1])
+        self._error = 0.0 if len(arrangement.pivots) else arrangement.error
+
+    def _merged(self, sites: Tensor) -> Tensor:
+        return (
+            sites
+            if self._sets is None
+            else sites.new_zeros(len(self._factor)).index_add_(0, self._sets, sites)
+        )
+
+    def error_given(self, precisions: Tensor) -> float:
+        """What the neighbours' own error adds to the loss for each row, or zero beside a low-rank part.
+
+        A row's error given its parents counts by its share of their variance plus its site's.
+        """
+        precisions = self._merged(precisions)
+        shares = precisions / (precisions + self._factor.diagonal().square())
+        return self._error * float(shares.sum()) / len(self.variances)
 
     @torch.no_grad()
     def given(self, precisions: Tensor, shifts: Tensor) -> Marginals:
         low_rank, factor = self.tensors[1], self._factor
-        if self._sets is not None:
-            precisions, shifts = (
-                low_rank.new_zeros(len(low_rank)).index_add_(0, self._sets, each)
-                for each in (precisions, shifts)
-            )
-        precisions = precisions + self._least_precisions
+        precisions, shifts = self._merged(precisions) + self._least_precisions, self._merged(shifts)
         posterior, logdet, variance, by_factor = self._fill.eliminate(
             factor, low_rank, precisions, self._constant
         )

@@ -96,6 +96,25 @@ def test_matches_dense_on_two_thousand_labels():
     assert all(error < limit for error, limit in zip(errors, (1e-3, 0.05, 0.05, 0.03), strict=True)), errors
 
 
+@slow
+def test_matches_dense_on_large_counts():
+    """They nearly fix the latent values, so the loss feels the neighbours' own error."""
+    x = torch.rand(1500, 2)
+    model = Model(x, torch.poisson(1e5 * wave(x).exp()), gk.PoissonLikelihood(), scaled(2.5, 0.2))
+    errors = errors_beside_dense(model, torch.rand(200, 2))
+    assert all(error < limit for error, limit in zip(errors, (3e-3, 0.01, 0.3, 0.03), strict=True)), errors
+
+
+@slow
+def test_large_counts_do_not_feel_the_nugget_unless_it_warns():
+    x, kernel = torch.rand(600, 2), scaled(2.5, 3.0).initialize(outputscale=100.0)
+    model = Model(x, torch.poisson(1e5 * wave(x).exp()), gk.PoissonLikelihood(), kernel)
+    assert abs(model.wrapped(gk.VecchiaKernel).loss() - model.loss()) < 1e-3
+    model.set_train_data(targets=torch.poisson(1e8 * wave(x).exp()))
+    with pytest.warns(gk.AccuracyWarning, match="too precise"):
+        model.wrapped(gk.VecchiaKernel).loss()
+
+
 @pytest.mark.parametrize("rank", [0, 20])
 @slow
 def test_gradient_is_the_loss_s_own_where_sites_are_cut(rank):
