@@ -1,93 +1,217 @@
-"""The compiled loops that fill the patches' matrices, and that find which points a gap hides."""
+"""The compiled loop that kriges in one patch after another."""
 
 import math
+from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from ....._compiled.jit import compiled
+from ....._compiled.dense import clear, padded
+from ....._compiled.jit import compiled, inner
+from ....._compiled.lanes import LANES, add_to, entry, load, spread, sqrt, store
+from ....._compiled.lu import eliminate, solve_transposed
+
+AT_ONCE = 8  # right sides, whose solves then do not wait for each other
+_TINY = 1e-40  # a squared distance at which the kernel's derivatives vanish, and yet can be evaluated
+# The rows of a patch's table, which has a column for each unknown: its place; its weights on the value and on
+# the gradient; and the way from it to a point. Powers of that distance follow.
+_PLACE, _WEIGHT, _WAY, ROWS = 0, 3, 7, 10
 
 
-@compiled
-def fill_matrices(
-    x: ndarray, weights: ndarray, power: int, exponents: ndarray, powers: ndarray, out: ndarray
-) -> None:
-    """For patches x, (b, k, d), whose unknowns have `weights`, (b, k, 1 + d), on the value and the gradient:
-    their covariances under ±r^power, bordered by their monomials. `powers`, (d, degree + 2), is scratch."""
-    size, dim = x.shape[1], x.shape[2]
-    sign = 1.0 if power % 4 == 3 else -1.0
-    for b in range(x.shape[0]):
-        for i in range(size):
-            for j in range(i + 1):
-                squared = own = other = both = 0.0
-                for axis in range(dim):
-                    way = x[b, i, axis] - x[b, j, axis]
-                    squared += way * way
-                    own += weights[b, i, 1 + axis] * way
-                    other -= weights[b, j, 1 + axis] * way
-                    both += weights[b, i, 1 + axis] * weights[b, j, 1 + axis]
-                entry = 0.0
-                if squared > 0:
-                    lower = sign * math.sqrt(squared)  # r^(power − 2)
-                    for _ in range(power // 2 - 1):
-                        lower *= squared
-                    entry = weights[b, i, 0] * weights[b, j, 0] * squared
-                    entry += power * (own * weights[b, j, 0] + other * weights[b, i, 0] - both)
-                    if own * other != 0:
-                        entry += power * (power - 2) * own * other / squared
-                    entry *= lower
-                out[b, i, j] = out[b, j, i] = entry
-            for axis in range(dim):
-                powers[axis, 0], powers[axis, 1] = 0.0, 1.0
-                for degree in range(2, powers.shape[1]):
-                    powers[axis, degree] = powers[axis, degree - 1] * x[b, i, axis]
-            for term in range(len(exponents)):
-                value, entry = 1.0, weights[b, i, 0]
-                for axis in range(dim):  # by the product rule
-                    degree = exponents[term, axis]
-                    slope = weights[b, i, 1 + axis] * degree * powers[axis, degree]
-                    entry = entry * powers[axis, degree + 1] + value * slope
-                    value *= powers[axis, degree + 1]
-                out[b, i, size + term] = out[b, size + term, i] = entry
+class Patches(NamedTuple):
+    """b patches of up to k unknowns, each a value or a slope.
 
-
-@compiled
-def cross_screens(
-    origins: ndarray,
-    targets: ndarray,
-    near: ndarray,
-    discs: ndarray,
-    opposed: float,
-    on_face: float,
-    hidden: ndarray,
-) -> None:
-    """Set `hidden`, (n, k), where the way from an origin, (n, d), to a target, (n, k, d), leaves the domain
-    through one disc and then enters it through an opposed one.
-
-    `discs`, (m, 2d + 1), are centres, normals and radii, and `near`, (n, g), those to try for each origin.
+    Attributes:
+        centres: (b, d).
+        unknowns: (b, k), padded with −1.
+        places: (all unknowns, d).
+        directions: (all unknowns, d), of the slopes; zero for a value.
     """
-    dim = origins.shape[1]
-    for i in range(len(origins)):
-        for k in range(targets.shape[1]):
-            leaves_at, leaves_by = math.inf, -1
-            for is_entering in (False, True):
-                for disc in near[i]:
-                    height = rise = 0.0
-                    for axis in range(dim):
-                        height += discs[disc, dim + axis] * (origins[i, axis] - discs[disc, axis])
-                        rise += discs[disc, dim + axis] * (targets[i, k, axis] - origins[i, axis])
-                    slack = on_face * discs[disc, -1]
-                    if (height > slack) != is_entering or (height + rise > slack) == is_entering:
-                        continue
-                    share, squared, cosine = -height / rise, 0.0, 0.0
-                    for axis in range(dim):
-                        way = targets[i, k, axis] - origins[i, axis]
-                        squared += (origins[i, axis] + share * way - discs[disc, axis]) ** 2
-                        cosine += discs[disc, dim + axis] * discs[leaves_by, dim + axis]
-                    if squared > discs[disc, -1] ** 2:
-                        continue
-                    if not is_entering and share < leaves_at:
-                        leaves_at, leaves_by = share, disc
-                    elif is_entering and share >= leaves_at - on_face and cosine < opposed:
-                        hidden[i, k] = True
-                if leaves_by < 0:
-                    break
+
+    centres: ndarray
+    unknowns: ndarray
+    places: ndarray
+    directions: ndarray
+
+
+class Derivatives(NamedTuple):
+    """A spline with t monomials, and p derivatives of it.
+
+    Attributes:
+        power: m.
+        monomials: (t, d), the exponents.
+        precisions: (t,), of their coefficients.
+        orders: (p,); −1 for the roughness.
+        terms: a row for each term c·w·r^(m − 2k)·xᵉ of a derivative's covariance with an unknown: which
+            derivative, which of the unknown's weights w, k, and the d exponents e.
+        factors: each term's c.
+        of_trend: (p, t), the factor of each monomial's derivative.
+        exponents: (p, t, d), and its exponents.
+    """
+
+    power: int
+    monomials: ndarray
+    precisions: ndarray
+    orders: ndarray
+    terms: ndarray
+    factors: ndarray
+    of_trend: ndarray
+    exponents: ndarray
+
+
+@compiled
+def krige(
+    patches: Patches,
+    spline: Derivatives,
+    x: ndarray,
+    by_patch: ndarray,
+    first: ndarray,
+    start: int,
+    stop: int,
+    upper: ndarray,
+    lower: ndarray,
+    sides: ndarray,
+    spare: ndarray,
+    table: ndarray,
+    order: ndarray,
+    out: ndarray,
+) -> None:
+    """Fill `out`, (p, m, k), for the points x, (m, d), of the patches start:stop. Those of patch b are
+    `by_patch[first[b] : first[b + 1]]`. Each patch is scaled to the radius 1."""
+    wanted = len(spline.orders)
+    together = max(AT_ONCE // wanted, 1)
+    for b in range(start, stop):
+        size, radius, has_slopes = _gather(patches, b, table)
+        whole = size + len(spline.monomials)
+        _fill_matrix(spline, table, size, has_slopes, upper)
+        eliminate(upper, lower, order, whole)
+        for begin in range(first[b], first[b + 1], together):
+            count = min(together, first[b + 1] - begin)
+            clear(sides, count * wanted, whole)
+            for q in range(count):
+                for axis in range(x.shape[1]):
+                    spare[0, axis] = (x[by_patch[begin + q], axis] - patches.centres[b, axis]) / radius
+                _fill_sides(spline, table, size, has_slopes, spare, sides, q * wanted)
+            solve_transposed(upper, lower, order, whole, sides, spare, count * wanted)
+            for side in range(count * wanted):
+                row, number = by_patch[begin + side // wanted], side % wanted
+                scale = 1.0 / (
+                    sides[side, 0] if spline.orders[number] < 0 else radius ** spline.orders[number]
+                )
+                for i in range(size):
+                    out[number, row, i] = scale * sides[side, i] * (1.0 if table[_WEIGHT, i] else radius)
+
+
+@inner
+def _gather(patches: Patches, b: int, table: ndarray) -> tuple[int, float, bool]:
+    """Put a patch's places and weights in the table. Returns its size, its radius, and whether it has
+    slopes."""
+    size, dim, largest, has_slopes = 0, patches.centres.shape[1], 0.0, False
+    clear(table, _WAY, patches.unknowns.shape[1])
+    for unknown in patches.unknowns[b]:
+        if unknown < 0:
+            break
+        squared, is_slope = 0.0, False
+        for axis in range(dim):
+            table[_PLACE + axis, size] = way = patches.places[unknown, axis] - patches.centres[b, axis]
+            table[_WEIGHT + 1 + axis, size] = patches.directions[unknown, axis]
+            squared, is_slope = squared + way * way, is_slope or patches.directions[unknown, axis] != 0
+        table[_WEIGHT, size] = 0.0 if is_slope else 1.0
+        size, largest, has_slopes = size + 1, max(largest, squared), has_slopes or is_slope
+    radius = math.sqrt(largest) if largest else 1.0
+    for axis in range(dim):
+        for j in range(0, size, LANES):
+            store(table, _PLACE + axis, j, load(table, _PLACE + axis, j) / radius)
+    return size, radius, has_slopes
+
+
+@inner
+def _sign(power: int) -> float:
+    """Of rᵐ, which makes it a covariance."""
+    return 1.0 if power % 4 == 3 else -1.0
+
+
+@inner
+def _raised(base: Any, exponent: int) -> Any:
+    result = spread(1.0)
+    for _ in range(exponent):
+        result *= base
+    return result
+
+
+@inner
+def _fill_matrix(spline: Derivatives, table: ndarray, size: int, has_slopes: bool, out: ndarray) -> None:
+    """The unknowns' generalized covariance, bordered by their monomials."""
+    power, (terms, dim) = spline.power, spline.monomials.shape
+    clear(out, size + terms, padded(size + terms + 1))
+    for j in range(0, size, LANES):
+        for i in range(size):
+            squared, own, other, both = spread(_TINY), spread(0.0), spread(0.0), spread(0.0)
+            for axis in range(dim):
+                way = entry(table, _PLACE + axis, i) - load(table, _PLACE + axis, j)
+                squared += way * way
+                if has_slopes:
+                    mine, theirs = entry(table, _WEIGHT + 1 + axis, i), load(table, _WEIGHT + 1 + axis, j)
+                    own, other, both = own + mine * way, other - theirs * way, both + mine * theirs
+            mine, theirs = entry(table, _WEIGHT, i), load(table, _WEIGHT, j)
+            value = mine * theirs * squared
+            if has_slopes:
+                value += float(power) * (
+                    own * theirs + other * mine - both + (power - 2.0) * own * other / squared
+                )
+            store(out, i, j, _sign(power) * value * sqrt(squared) * _raised(squared, power // 2 - 1))
+        for term in range(terms):
+            value, found = spread(1.0), load(table, _WEIGHT, j)
+            for axis in range(dim):  # by the product rule
+                degree = spline.monomials[term, axis]
+                if degree:
+                    place = load(table, _PLACE + axis, j)
+                    below = _raised(place, degree - 1)
+                    found = (
+                        found * place + value * float(degree) * load(table, _WEIGHT + 1 + axis, j)
+                    ) * below
+                    value *= place * below
+            store(out, size + term, j, found)
+    for term in range(terms):
+        out[size + term, size + term] = -spline.precisions[term]
+        for i in range(size):
+            out[i, size + term] = entry(out, size + term, i)
+
+
+@inner
+def _fill_sides(
+    spline: Derivatives, table: ndarray, size: int, has_slopes: bool, at: ndarray, out: ndarray, first: int
+) -> None:
+    """From row `first` of `out`: each derivative's covariances at the point `at[0]`, and then its
+    monomials."""
+    (terms, dim), deepest = spline.monomials.shape, 0
+    for order in spline.orders:
+        deepest = max(deepest, order + has_slopes)
+    for j in range(0, size, LANES):
+        squared = spread(_TINY)
+        for axis in range(dim):
+            way = entry(at, 0, axis) - load(table, _PLACE + axis, j)
+            store(table, _WAY + axis, j, way)
+            squared += way * way
+        profile, inverse = (
+            _sign(spline.power) * sqrt(squared) * _raised(squared, spline.power // 2),
+            1.0 / squared,
+        )
+        for k in range(deepest + 1):
+            store(table, ROWS + k, j, profile)
+            profile *= inverse
+        for t in range(len(spline.terms)):
+            number, weight, k = spline.terms[t, 0], spline.terms[t, 1], spline.terms[t, 2]
+            if has_slopes or not weight:
+                value = spline.factors[t] * load(table, _WEIGHT + weight, j) * load(table, ROWS + k, j)
+                for axis in range(dim):
+                    value *= _raised(load(table, _WAY + axis, j), spline.terms[t, 3 + axis])
+                add_to(out, first + number, j, value)
+    for number in range(len(spline.orders)):
+        if spline.orders[number] < 0:
+            out[first + number, 0] = 1.0
+        for term in range(terms):
+            monomial = spline.of_trend[number, term]
+            for axis in range(dim if monomial else 0):
+                for _ in range(spline.exponents[number, term, axis]):
+                    monomial *= entry(at, 0, axis)
+            out[first + number, size + term] = monomial

@@ -6,18 +6,19 @@ That is a Matérn kernel of infinite lengthscale. It has no scale, so it suits a
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy import ndarray
 
+from ....._compiled.lanes import scratch
+from ....._compiled.threads import in_parallel, offsets
 from ....._differential import Partial
-from .loops import fill_matrices
+from .loops import AT_ONCE, ROWS, Derivatives, Patches, krige
 
 # The precision of the trend's coefficients, by degree. Across a thin wall the points cannot fix them all.
 _PRECISIONS = (0.0, 0.0, 1e-12, 1e-8)
-_TINY = 1e-60  # a squared distance at which the kernel's derivatives vanish, and yet can be evaluated
 
 
 class Spline(NamedTuple):
@@ -31,79 +32,59 @@ class Spline(NamedTuple):
 TIGHT = (Spline(3, 2, 5), Spline(3, 2, 13), Spline(3, 2, 19))  # by dimension: the least for quadratics
 
 
-class Patches(NamedTuple):
-    """b patches of up to k unknowns, each in a ball of radius 1 around its centre.
+def kriging_weights(
+    spline: Spline, patches: Patches, x: ndarray, patch_of: ndarray, partials: tuple[Partial | None, ...]
+) -> ndarray:
+    """(partials, m, k): the weights of each derivative at x, (m, d), on the unknowns of the patch `patch_of`.
 
-    Attributes:
-        x: (b, k, d).
-        weights: (b, k, 1 + d), of the value and the gradient there. Both are zero for padding.
+    In place of a derivative, None is the roughness: the patch's first value less what the rest predicts.
     """
-
-    x: Tensor
-    weights: Tensor
-
-    def take(self, chosen: np.ndarray) -> "Patches":
-        return Patches(self.x[chosen], self.weights[chosen])
-
-
-def kriging_matrices(spline: Spline, patches: Patches) -> Tensor:
-    """(b, k + terms, k + terms): the unknowns' generalized covariance, bordered by the trend."""
-    (count, size, dim), exponents = patches.x.shape, _exponents(patches.x.shape[2], spline.degree)
-    matrices = patches.x.new_zeros(count, size + len(exponents), size + len(exponents))
-    scratch = np.empty((dim, spline.degree + 2))
-    fill_matrices(
-        patches.x.numpy(), patches.weights.numpy(), spline.power, exponents, scratch, matrices.numpy()
+    table, (count, size) = _derivatives(spline, x.shape[1], partials), patches.unknowns.shape
+    x = np.ascontiguousarray(x)
+    by_patch, first = np.argsort(patch_of), offsets(np.bincount(patch_of, minlength=count))
+    weights, whole = np.zeros((len(partials), len(x), size)), size + len(table.monomials)
+    rows = (whole, whole, *[max(AT_ONCE, len(partials))] * 2, ROWS + table.orders.max() + 2)
+    in_parallel(
+        lambda start, stop, work: krige(patches, table, x, by_patch, first, start, stop, *work, weights),
+        whole**3 / 10 * np.arange(count + 1) + whole**2 / 4 * len(partials) * first,
+        lambda: (*(scratch(own, whole + 1) for own in rows), np.empty(whole, np.int64)),
     )
-    diagonal = matrices.diagonal(dim1=1, dim2=2)
-    diagonal[:, :size] += ~patches.weights.any(2)
-    diagonal[:, size:] = -torch.from_numpy(np.take(_PRECISIONS, exponents.sum(1), mode="clip"))
-    return matrices
-
-
-def covariances(spline: Spline, patches: Patches, at: Tensor, partial: Partial) -> Tensor:
-    """(b, k + terms): of a derivative at one point (b, d) of each patch with its unknowns, then its trend."""
-    offsets, dim, has_slopes = at[:, None] - patches.x, at.shape[1], bool(patches.weights[..., 1:].any())
-    profile = _profile(offsets.square().sum(2), spline.power, len(partial) + has_slopes)
-    kernel = patches.weights[..., 0] * _derivative(offsets, profile, partial)
-    for axis in range(dim * has_slopes):
-        kernel = kernel - patches.weights[..., 1 + axis] * _derivative(offsets, profile, (*partial, axis))
-    return torch.cat([kernel, _monomials(at, _exponents(dim, spline.degree), partial)], 1)
-
-
-def _profile(squares: Tensor, power: int, order: int) -> list[Tensor]:
-    """±rᵐ, with the sign that makes it a covariance, and its derivatives by r²/2 up to this order."""
-    squares = squares.clamp_min(_TINY)
-    found = [(-1) ** (power // 2 + 1) * squares.sqrt() * squares ** (power // 2)]
-    for done in range(order):
-        found.append((power - 2 * done) * found[-1] / squares)
-    return found
-
-
-def _derivative(x: Tensor, profile: list[Tensor], partial: Partial) -> Tensor:
-    """Of g(|x|²/2). Each pair of derivatives along one axis may act on g and then on the factor x."""
-    orders, result = {axis: partial.count(axis) for axis in partial}, torch.zeros_like(profile[0])
-    for pairs in itertools.product(*(range(order // 2 + 1) for order in orders.values())):
-        term = profile[len(partial) - sum(pairs)]
-        for (axis, order), k in zip(orders.items(), pairs, strict=True):
-            ways = math.perm(order, 2 * k) / (math.factorial(k) * 2**k)
-            term = ways * term * x[..., axis] ** (order - 2 * k)
-        result = result + term
-    return result
+    return weights
 
 
 @functools.cache
-def _exponents(dim: int, degree: int) -> np.ndarray:
-    return np.array(
-        [each for each in itertools.product(range(degree + 1), repeat=dim) if sum(each) <= degree]
+def _derivatives(spline: Spline, dim: int, partials: tuple[Partial | None, ...]) -> Derivatives:
+    every = itertools.product(range(spline.degree + 1), repeat=dim)
+    monomials = np.array([each for each in every if sum(each) <= spline.degree])
+    terms, factors, of_trend = [], [], np.zeros((len(partials), len(monomials)))
+    counts = np.array([[(own or ()).count(axis) for axis in range(dim)] for own in partials])
+    for number, partial in enumerate(partials):
+        if partial is not None:
+            of_trend[number] = [math.prod(map(math.perm, own, counts[number])) for own in monomials]
+            for weight, further in enumerate(np.eye(dim + 1, dim, -1, int)):
+                for factor, lowered, powers in _of_kernel(spline.power, counts[number] + further):
+                    terms.append((number, weight, lowered, *powers))
+                    factors.append(-factor if weight else factor)
+    return Derivatives(
+        spline.power,
+        monomials,
+        np.take(_PRECISIONS, monomials.sum(1), mode="clip"),
+        np.array([-1 if own is None else len(own) for own in partials]),
+        np.array(terms, np.int64).reshape(-1, 3 + dim),
+        np.array(factors, float),
+        of_trend,
+        (monomials - counts[:, None]).clip(0),
     )
 
 
-def _monomials(x: Tensor, exponents: np.ndarray, partial: Partial) -> Tensor:
-    """(..., terms): a derivative of each at x, (..., d)."""
-    powers = torch.stack([x**power for power in range(exponents.max() + 1)], -1)
-    result = x.new_ones(())
-    for axis, own in enumerate(exponents.T):
-        order = partial.count(axis)
-        factors = x.new_tensor([math.perm(power, order) for power in own])
-        result = result * factors * powers[..., axis, (own - order).clip(0)]
-    return result
+def _of_kernel(power: int, counts: ndarray) -> Iterator[tuple[float, int, list[int]]]:
+    """The derivative of rᵐ, `counts` times along each axis, as a sum of terms c·r^(m − 2k)·xᵉ: each c, k and
+    e.
+
+    Each pair of derivatives along one axis may act on r and then on the factor x that the first brought.
+    """
+    for pairs in itertools.product(*(range(count // 2 + 1) for count in counts)):
+        lowered = int(counts.sum()) - sum(pairs)
+        ways = (math.perm(n, 2 * k) / (math.factorial(k) * 2**k) for n, k in zip(counts, pairs, strict=True))
+        factor = math.prod(ways) * math.prod(power - 2 * done for done in range(lowered))
+        yield factor, lowered, list(counts - 2 * np.array(pairs))

@@ -43,7 +43,7 @@ class Tetrahedra:
         corners = corners[contains(x[corners].mean(1))]
         a, b, edge = _edges(corners, len(x))
         is_kept = np.linalg.norm(x[a] - x[b], axis=1) <= _LONGEST * np.maximum(gaps[a], gaps[b])
-        is_kept[is_kept] = ~slots.hide(x[a[is_kept]], x[b[is_kept], None])[:, 0]
+        is_kept[is_kept] = ~slots.hide(x[a[is_kept]], x, b[is_kept, None])[:, 0]
         corners = corners[is_kept[edge].all(1)]
         is_flipped = np.linalg.det(moved[corners[:, 1:]] - moved[corners[:, :1]]) < 0
         corners[is_flipped, :2] = corners[is_flipped, 1::-1]
