@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from gpytorch_kolesky.pde._engines.rbf_fd.dissection import Dissection
+from gpytorch_kolesky.pde._engines.rbf_fd.lu.multifrontal import Dissection
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.screens import Screens
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.splines import Spline
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.stencils import Stencils
@@ -88,7 +88,9 @@ def test_a_slit_hides_its_other_side_and_a_wall_hides_nothing():
     outward = np.repeat([[0.0, -1.0], [0.0, 1.0]], 20, 0)
     origins = np.array([[10.2, 0.5], [10.0, 0.01], [-2.0, 0.5]])
     targets = origins[:, None] * [1, 0] + [[0.5, 1.0], [0.1, -0.01], [-0.5, -1.0]]
-    hidden = Screens.of_boundary(x, outward, np.ones(40)).hide(origins, targets)
+    hidden = Screens.of_boundary(x, outward, np.ones(40)).hide(
+        origins, targets.reshape(-1, 2), np.arange(9).reshape(3, 3)
+    )
     assert hidden.tolist() == [[False, True, True]] * 2 + [[False] * 3]
     assert not len(Screens.of_boundary(x, -outward, np.ones(40)).x)
 

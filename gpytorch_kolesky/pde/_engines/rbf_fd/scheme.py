@@ -13,7 +13,7 @@ from torch import Tensor
 from ...._differential import D, Partial
 from ..._geometry import Domain
 from ..._problem.collocation.space import Evaluator, FunctionSpace
-from .dissection import Dissection
+from .lu.multifrontal import Dissection
 from .space import StencilSpace
 from .stencils.finite_volumes import with_finite_volumes
 from .stencils.splines import TIGHT
@@ -71,7 +71,7 @@ class Scheme:
     @functools.cached_property
     def reading(self) -> sparse.csr_array:
         """(unknowns, latent rows): picks the unknowns u out of z."""
-        return sparse.block_diag([own.reading for own in self.space.stencils], "csr")
+        return _block_diagonal([own.reading for own in self.space.stencils])
 
     @property
     def expansion(self) -> sparse.csr_array:
@@ -93,7 +93,7 @@ class Scheme:
             )
             values = sparse.eye_array(len(own.point_of), format="csr")[own.starts[:-1]]
             parts.append(values.T @ weights.of(plain, own.points, ((),))[1] @ values)
-        return sparse.block_diag(parts, "csr")
+        return _block_diagonal(parts)
 
     @functools.cached_property
     def _weights(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -107,15 +107,15 @@ class Scheme:
             by_partial, roughness = weights.of(stencils, y, partials)
             by_partial = self._conserving(field.domain, partials, stencils, by_partial, y)
             at = np.searchsorted(own, field.point_of_row)
-            rows = sum(
-                scaled_rows(factors, each[at])
-                for factors, each in zip((field.weights @ chain).T, by_partial, strict=True)
-            )
             # A value that is an unknown is exactly that.
             values = scaled_rows(~np.any(stencils.directions, axis=1), stencils.reading)
-            expansions.append(scaled_rows(values.sum(0) == 0, rows) + values.T)
-            roughnesses.append(values @ roughness[at])
-        return sparse.block_diag(expansions, "csr"), sparse.block_diag(roughnesses, "csr")
+            factors = field.weights @ chain * (values.sum(0) == 0)[:, None]
+            row, partial = np.nonzero(factors)
+            shape = len(at), len(partials) * len(own)
+            combined = sparse.csr_array((factors[row, partial], (row, partial * len(own) + at[row])), shape)
+            expansions.append(combined @ sparse.vstack(by_partial, "csr") + values.T.tocsr())
+            roughnesses.append(values @ sparse.eye_array(len(own), format="csr")[at] @ roughness)
+        return _block_diagonal(expansions), _block_diagonal(roughnesses)
 
     def unknowns_of(self, space: FunctionSpace, latent: Tensor, *, is_reused: bool = False) -> Tensor:
         """(unknowns, k): the fields that `latent`, (rows, k), stands for in a space on other points."""
@@ -158,6 +158,10 @@ class Scheme:
         edges = self.space.stretched(self.edges)
         holes = edges[(KDTree(stencils.points).query(edges)[0] > 0) & contains(edges)]
         return with_finite_volumes(stencils, holes, contains, partials, weights, x) if len(holes) else weights
+
+
+def _block_diagonal(blocks: list[sparse.csr_array]) -> sparse.csr_array:
+    return blocks[0].tocsr() if len(blocks) == 1 else sparse.block_diag(blocks, "csr")
 
 
 class _Weights:

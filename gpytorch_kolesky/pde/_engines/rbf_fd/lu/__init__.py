@@ -1,0 +1,1 @@
+"""Sparse LU by nested dissection, with LAPACK on dense fronts."""
