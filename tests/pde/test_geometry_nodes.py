@@ -214,8 +214,7 @@ def test_graded_is_the_least_cone():
     rng = np.random.default_rng(0)
     centers, sizes, x = rng.random((200, 2)), 10 ** rng.uniform(-4, -1, 200), rng.random((500, 2))
     exact = (sizes + 0.25 * np.linalg.norm(x[:, None] - centers, axis=-1)).min(axis=1)
-    ratio = graded(centers, sizes)(x) / exact
-    assert 1 - 1e-12 < ratio.min() <= ratio.max() < 2**0.5
+    np.testing.assert_allclose(graded(centers, sizes)(x), exact, rtol=1e-12)
     assert np.isinf(graded(centers[:0], sizes[:0])(x)).all()
 
 

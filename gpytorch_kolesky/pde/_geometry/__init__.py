@@ -20,7 +20,7 @@ from .domain import (
 from .export import simplices, write_fields
 from .generator import NodeGenerator, Nodes
 from .meshes.mesh import Mesh
-from .points.nodes import Spacing, graded
+from .points.spacing import Spacing, graded
 from .quadrature import Quadrature, quadrature
 
 __all__ = [

@@ -15,7 +15,8 @@ from .domain import Domain, Part
 from .faces import IncidentFaces, SurfacePoints, merged
 from .lattice import Lattice
 from .metric import Metric
-from .points.nodes import Spacing, boundary_nodes, graded, interior_nodes
+from .points.nodes import boundary_nodes, interior_nodes
+from .points.spacing import Spacing, graded
 from .points.surface import Panels, Surface
 from .points.widths import widths
 from .region import EMPTY, RESOLVED, Region, require_precision
@@ -166,7 +167,10 @@ class NodeGenerator:
             )
             nodes[part] = Nodes(x[row], self.metric.normals(normal), wanted(boundary[row]), is_corner[row])
         if domains := [domain for domain in self._domains if domain in self._places]:
-            inside = interior_nodes(list(map(self.image, domains)), lattice, wanted, boundary)
+            is_even = spacing is None and not (self._small_parts[1] < coarsest).any()
+            inside = interior_nodes(
+                list(map(self.image, domains)), lattice, None if is_even else wanted, boundary
+            )
             for domain, y in zip(domains, inside, strict=True):
                 nodes[domain] = Nodes(self.metric.points(y), None, wanted(y), np.zeros(len(y), dtype=bool))
         for place, found in nodes.items():

@@ -17,7 +17,7 @@ from .domain import Domain, Part
 from .faces import SurfacePoints
 from .generator import NodeGenerator
 from .lattice import APART, Lattice
-from .points.nodes import Spacing, graded
+from .points.spacing import Spacing, graded
 from .region import Region
 from .shapes.sphere import Sphere
 

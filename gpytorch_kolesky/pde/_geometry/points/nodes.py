@@ -4,20 +4,19 @@ Cells of a lattice, and panels of the boundary, are bisected until they are that
 the lattice stays as it is. So coarse nodes mostly recur among finer ones, and the cost is near-linear.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import NUDGE, Array, Index, distinct, farther, product, unit
+from ...._compiled.jit import compiled
+from ...._sparsity.tree import STACK_SIZE, Ranks, Tree, build_tree, ranks_in, squared_distance, within
+from ..arrays import NUDGE, Array, Index, Mask, distinct, farther, product, unit
 from ..cells import bisections, of_ticks
 from ..faces import IncidentFaces
 from ..lattice import APART, MARGIN, Lattice, require_room
 from ..region import Region
+from .spacing import Spacing
 from .surface import Surface
-
-# A size function: the wanted distance (n,) between neighbours at the points (n, d).
-Spacing = Callable[[Array], Array]
 
 # In spacings, the least distance between two corners that both become points.
 _CORNERS_APART = 0.3
@@ -26,26 +25,6 @@ _CORNERS_APART = 0.3
 _PROBE_RADIUS = 0.02
 # Normals more than 120° apart are on two sides of a wall or a slit. Each side keeps its own points.
 _OPPOSED = -0.5
-
-
-def graded(centers: Array, sizes: Array, slope: float = 0.25) -> Spacing:
-    """The gradient-limited size function h(x) = minᵢ (sizes[i] + slope·|x − centers[i]|).
-
-    `centers` is (m, d) and `sizes` (m,); with none, h is infinite. Sizes within a factor of √2 share a k-d
-    tree, which finds the nearest centre and not the least sum, so the result may be up to √2 times h.
-    """
-    group = np.floor(np.log(sizes / sizes.min(initial=np.inf)) / np.log(2**0.5 * NUDGE))
-    trees = [(KDTree(centers[group == number]), sizes[group == number]) for number in np.unique(group)]
-
-    def spacing(x: Array) -> Array:
-        least = np.full(len(x), np.inf)
-        for tree, own in trees:
-            rows = np.flatnonzero(least > own.min())
-            distance, nearest = tree.query(x[rows])
-            least[rows] = np.minimum(least[rows], own[nearest] + slope * distance)
-        return least
-
-    return spacing
 
 
 def interior_nodes(
@@ -103,11 +82,34 @@ def _thin(x: Array, normal: Array, spacing: Array, apart: Array) -> Index:
 
     Only kept points are searched around, so candidates far denser than the spacing cost little.
     """
-    tree, is_free, kept = KDTree(x), np.ones(len(x), dtype=bool), []
-    for row in range(len(x)):
-        if is_free[row]:
-            kept.append(row)
-            near = np.array(tree.query_ball_point(x[row], APART * spacing[row]))
-            close = np.linalg.norm(x[near] - x[row], axis=1) < apart[near] * spacing[row]
-            is_free[near[close & (normal[near] @ normal[row] > _OPPOSED)]] = False
-    return np.array(kept, np.intp)
+    if not len(x):
+        return np.arange(0)
+    tree, is_kept = build_tree(x), np.ones(len(x), dtype=bool)
+    scratch = np.empty(STACK_SIZE, np.int64), np.empty(len(x), np.int64)
+    later_first = ranks_in(tree, -tree.source)
+    _drop_near(tree, later_first, np.argsort(tree.source), normal, spacing, apart, *scratch, is_kept)
+    return np.flatnonzero(is_kept)
+
+
+@compiled
+def _drop_near(
+    tree: Tree,
+    ranks: Ranks,
+    position: Index,
+    normal: Array,
+    spacing: Array,
+    apart: Array,
+    stack: Index,
+    near: Index,
+    is_kept: Mask,
+) -> None:
+    for row in range(len(position)):
+        if not is_kept[row]:
+            continue
+        for k in range(within(tree, ranks, position[row], APART * spacing[row], -row, stack, near)):
+            other, cosine = tree.source[near[k]], 0.0
+            for axis in range(normal.shape[1]):
+                cosine += normal[row, axis] * normal[other, axis]
+            squared = squared_distance(tree.points, near[k], tree.points, position[row])
+            if cosine > _OPPOSED and squared < (apart[other] * spacing[row]) ** 2:
+                is_kept[other] = False

@@ -1,5 +1,6 @@
 """The surfaces of some regions, cut into panels, and the junctions on them where one place gives way."""
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from ..region import Region
 
 # In tolerances. A junction is found from one tolerance off the surface, so it may lie that far off the other.
 _REACH = 2
+_AT_ONCE = 512  # points cost about as much as one, so a few edges are cut into many pieces at each step
 
 
 class Panels(NamedTuple):
@@ -70,11 +72,16 @@ class Surface:
         # An edge may hold two junctions, so it is searched from both its ends.
         first, last = np.r_[first[changes], last[changes]], np.r_[last[changes], first[changes]]
         same, other = x[first], x[last]
-        for _ in range(sys.float_info.mant_dig if len(first) else 0):
-            middle = (same + other) / 2
-            found = self.labels(self.probes(owner[first], face[first], middle))
-            is_same = (found == labels[first]).all(axis=1, keepdims=True)
-            same, other = np.where(is_same, middle, same), np.where(is_same, other, middle)
+        bits = max(int(math.log2(_AT_ONCE / max(len(first), 1))), 1)
+        shares, rows = np.linspace(0, 1, 2**bits + 1)[:, None], np.arange(len(first))
+        tried = first.repeat(2**bits - 1)
+        for _ in range(math.ceil(sys.float_info.mant_dig / bits) if len(first) else 0):
+            along = same[:, None] + shares * (other - same)[:, None]
+            along[:, -1] = other
+            found = self.labels(self.probes(owner[tried], face[tried], along[:, 1:-1].reshape(-1, dimension)))
+            is_same = (found == labels[tried]).all(axis=1).reshape(len(first), -1)
+            passed = is_same.cumprod(axis=1).sum(axis=1)
+            same, other = along[rows, passed], along[rows, passed + 1]
         to_corner = np.minimum(*(np.linalg.norm(same - x[end], axis=1) for end in (first, last)))
         return self.probes(owner[first], face[first], same).x[to_corner > self.tolerance / 2]
 
