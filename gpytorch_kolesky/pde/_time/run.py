@@ -92,11 +92,13 @@ class Run:
             not (self.reason or self.resolution.placer is None),
             self._controller.adapts and on_steps > _NOTICED * on_points,
         ]
+        total = math.hypot(on_points, on_steps)  # what one cause leaves of its share, the other may use
         if len(pause.states) > len(earlier[-1].states):
-            return pause.loads * can_cure * (math.hypot(on_points, on_steps) > 1)
+            return pause.loads * can_cure * (total > 1)
         loads = np.array([own.loads for own in (*earlier[-2:], pause) if own.time])
         is_growing = (len(loads) > 2) & (loads[1:] > _GROWTH * loads[:-1]).all(0)
-        return pause.loads * can_cure * is_growing / self._allowed(pause.time)
+        allowed = self._allowed(pause.time)
+        return pause.loads * can_cure * is_growing * (total > allowed) / allowed
 
     def _allowed(self, time: float) -> float:
         return (1 + time / self._end) / 2
@@ -109,6 +111,8 @@ class Run:
         # If going back there has not helped, the error was made before, and has been amplified since.
         key = earlier[kept].time, *(over > 1)
         if key in self._returns and not (over[0] > 1 and failed.time > self._returns[key]):
+            kept = 0
+        if 2 * len(earlier[kept].stops) < len(failed.stops):  # That risk is not worth so few steps.
             kept = 0
         self._returns[key], start, resolution = failed.time, earlier[kept], self.resolution
         # An error that has grown since then will go on growing until the end.
