@@ -77,15 +77,18 @@ class ResidualBlock:
             found[term] = None
             return torch.zeros(len(self.x), dtype=torch.float64)
 
-        outputs = len(self._call(fields, read, coefficients))
+        outputs = len(self._call(fields, read, self.x, coefficients))
         if not found:
             raise ValueError(
                 f"The residual of {self.label} reads nothing of the unknown, such as u.value or u.d(0)."
             )
         return tuple(found), outputs
 
-    def __call__(self, fields: int, terms: Sequence[Term], values: Tensor | Sequence[Tensor]) -> Tensor:
-        """The residuals, (outputs, n), in float64 on the CPU, from the terms' values, (terms, n)."""
+    def __call__(
+        self, fields: int, terms: Sequence[Term], values: Tensor | Sequence[Tensor], x: Tensor | None = None
+    ) -> Tensor:
+        """The residuals, (outputs, n), in float64 on the CPU, from the terms' values, (terms, n), at the
+        block's points or at x."""
         known = dict(zip(terms, values.unbind(0) if isinstance(values, Tensor) else values, strict=True))
 
         def read(term: Term) -> Tensor:
@@ -97,25 +100,32 @@ class ResidualBlock:
                 )
             return found
 
-        return self._call(fields, read)
+        return self._call(fields, read, self.x if x is None else x)
 
     def _call(
-        self, fields: int, read: Callable[[Term], Tensor], coefficients: list[Callable] | None = None
+        self,
+        fields: int,
+        read: Callable[[Term], Tensor],
+        x: Tensor,
+        coefficients: list[Callable] | None = None,
     ) -> Tensor:
-        """The residuals, (outputs, n), where `read` gives each term's values at the block's points."""
-        x = self.x
+        """The residuals, (outputs, n), where `read` gives each term's values at the points x."""
+        device = x.device
 
         def reader(field: int, operator: D) -> Tensor:
             # Copies, so that a residual may work in place.
-            return read(Term(field, operator)).to(x.device, copy=True)
+            return read(Term(field, operator)).to(device, copy=True)
 
         views = [FieldValues(functools.partial(reader, field), x, coefficients) for field in range(fields)]
-        return stacked(self.residual(views, x.detach().clone()), len(x), f"The residual of {self.label}")
+        outputs = as_outputs(
+            self.residual(views, x.detach().clone()), x.shape[0], f"The residual of {self.label}"
+        )
+        outputs = [output.to("cpu", torch.float64) for output in outputs]
+        return torch.stack(outputs) if len(outputs) > 1 else outputs[0].unsqueeze(0)
 
 
-def stacked(result: object, count: int, name: str) -> Tensor:
-    """What a user's function returned, as (outputs, count) in float64 on the CPU. `name` is for its
-    errors."""
+def as_outputs(result: object, count: int, name: str) -> list[Tensor]:
+    """What a user's function returned, as real tensors (count,). `name` is for its errors."""
     outputs: list[Any] = list(result) if isinstance(result, list | tuple) else [result]
     for output in outputs or [None]:
         if isinstance(output, Tensor) and output.is_complex():
@@ -129,8 +139,7 @@ def stacked(result: object, count: int, name: str) -> Tensor:
                 f"{name} must return shape ({count},), one value for each point, but returned "
                 f"{tuple(output.shape)}. Use x[:, 0], not x[:, :1]; return several equations as a list."
             )
-    outputs = [output.to("cpu", torch.float64) for output in outputs]
-    return torch.stack(outputs) if len(outputs) > 1 else outputs[0][None]
+    return outputs
 
 
 def describe(point: Any) -> str:

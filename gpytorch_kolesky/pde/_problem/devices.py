@@ -1,7 +1,6 @@
 """Calling a user's function on the solver's own points, which are on the CPU, although it uses tensors that
 are on another device."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +20,6 @@ class _Fetching(TorchFunctionMode):
 def across_devices(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, called again with its tensors fetched if it fails for mixing devices."""
 
-    @functools.wraps(function)
     def called(*arguments: Any) -> Any:
         try:
             return function(*arguments)
@@ -31,4 +29,5 @@ def across_devices(function: Callable[..., Any]) -> Callable[..., Any]:
         with _Fetching():
             return function(*arguments)
 
+    called.__wrapped__ = function  # type: ignore[attr-defined]  # which shows its signature
     return called

@@ -1,6 +1,5 @@
 """The user's rate as a condition: the implicit part of one stage of a time step."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.blocks import INSIDE, ResidualBlock, stacked
+from .._problem.blocks import INSIDE, ResidualBlock, as_outputs
 from .._problem.conditions import Condition, require_arguments
 from .._problem.fields import FieldValues
 
@@ -26,8 +25,8 @@ class Rate(Condition):
         self._evolves: tuple[int, ...] = ()
 
     def at(self, time: Tensor) -> "Rate":
-        other = copy.copy(self)
-        other._time = time
+        other = object.__new__(Rate)
+        vars(other).update(vars(self), _time=time)
         return other
 
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
@@ -47,10 +46,10 @@ class Rate(Condition):
                     f"The rate must return one tensor for each of {len(fields)} fields, not {len(rates)}."
                 )
             self._evolves = tuple(number for number, rate in enumerate(rates) if rate is not None)
-            checked = stacked([rates[number] for number in self._evolves], len(x), "The rate").to(x.device)
+            checked = as_outputs([rates[number] for number in self._evolves], x.shape[0], "The rate")
             return [
-                torch.sub(fields[f].value, rate, alpha=step)
-                for f, rate in zip(self._evolves, checked.unbind(), strict=True)
+                torch.sub(fields[f].value, rate.to(x.device), alpha=step)
+                for f, rate in zip(self._evolves, checked, strict=True)
             ]
 
         return ResidualBlock(self._label, self._x, residual, INSIDE, evolves=self._evolves)

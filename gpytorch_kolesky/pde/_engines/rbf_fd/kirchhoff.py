@@ -9,7 +9,6 @@ gives D, as the rate's derivative by each second derivative of the field.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -142,7 +141,7 @@ def _leaf(values: ndarray) -> Tensor:
 
 def _weights(system: System, own: _Diffusing, x: Tensor, terms: Sequence[Tensor]) -> Tensor:
     """(seconds, n): the residual's derivatives by the field's second derivatives, which are −step·D."""
-    residual = replace(system.blocks[0], x=x)(len(system.space.fields), system.terms[0], terms)[own.output]
+    residual = system.blocks[0](len(system.space.fields), system.terms[0], terms, x)[own.output]
     seconds = [terms[number] for number in own.seconds]
     return torch.stack(
         torch.autograd.grad(residual.sum(), seconds, create_graph=True, materialize_grads=True)

@@ -199,7 +199,7 @@ class CollocationSpace:
     def _with_levels(self, latent: Tensor) -> Iterator[tuple[ndarray, float]]:
         for number, values in enumerate(self._values(latent)):
             has_level = self.trend_degree(number) is not None and not self.fields[number].is_constant
-            yield values, float(values.mean()) if has_level else 0.0
+            yield values, float(values.sum()) / values.size if has_level else 0.0
 
     def roundings(self, latent: Tensor) -> ndarray:
         """The least variation that each field's offset leaves room for."""

@@ -65,9 +65,15 @@ class System:
     known: Tensor | None = None
     step: float = 0.0
 
+    def _copy(self) -> "System":
+        """With all that it has cached."""
+        other = object.__new__(System)
+        vars(other).update(vars(self))
+        return other
+
     def with_space(self, space: CollocationSpace) -> "System":
         """The system under another prior for the same latent rows."""
-        other = copy.copy(self)
+        other = self._copy()
         other.space = space
         return other
 
@@ -75,7 +81,7 @@ class System:
         self, blocks: Sequence[ResidualBlock], known: Tensor | None = None, step: float = 0.0
     ) -> "System":
         """The system with other data in the user's blocks, as at the next time step."""
-        other, copies = copy.copy(self), [block.copy_of for block in self.blocks if block.copy_of]
+        other, copies = self._copy(), [block.copy_of for block in self.blocks if block.copy_of]
         other.blocks = [*blocks, *(replace(move(blocks[i]), copy_of=(i, move)) for i, move in copies)]
         other.known, other.step = known, step
         if not step:  # Another problem's residuals may hold data, and so be called otherwise.
@@ -172,9 +178,8 @@ class System:
         found, has_parameters = np.empty(self.starts[-1]), self.known is not None and self.known.requires_grad
         with torch.enable_grad():
             for number, x, reader, places in self.calls:
-                block = self.blocks[number] if x is None else replace(self.blocks[number], x=x)
-                terms = torch.from_numpy((reader @ latent).reshape(-1, len(block.x)))
-                own = block(len(self.space.fields), self.terms[number], terms)
+                terms = [*map(torch.from_numpy, (reader @ latent).reshape(-1, places.shape[1]))]
+                own = self.blocks[number](len(self.space.fields), self.terms[number], terms, x)
                 found[places], has_parameters = own.detach().numpy(), has_parameters or own.requires_grad
         if self.known is not None:
             found[self.evolving[0]] -= self.known.detach().numpy()[self.evolving[1], 0]

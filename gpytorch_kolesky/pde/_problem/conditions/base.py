@@ -1,6 +1,5 @@
 """What all conditions share: their place, and the checks of their arguments."""
 
-import copy
 import inspect
 from collections.abc import Sequence
 from typing import Any, Self
@@ -33,7 +32,7 @@ class Condition:
 
     def _on(self, nodes: Nodes, shift: ndarray | None) -> Self:
         """The same condition on the points that the solver laid on its place."""
-        placed = copy.copy(self)
+        placed = object.__new__(type(self))
         vars(placed).update(vars(self), _place=None, _x=torch.from_numpy(nodes.x), _corners=nodes.corner)
         return placed
 
