@@ -33,17 +33,16 @@ class Guess:
     mean."""
 
     def __init__(self, unknowns: Unknowns, initial: Any) -> None:
-        self._parts = by_field(unknowns.names, initial)
+        self._unknowns, self._parts = unknowns, by_field(unknowns.names, initial)
         self.open_fields = [number for number, part in enumerate(self._parts) if part is None]
         self._levelled = [f for f in self.open_fields if not isinstance(unknowns.kernels[f], Kernel)]
 
     def latent(self, system: System, engine: Engine) -> Tensor:
-        parts, dim = self._parts, system.space.points.shape[1]
-        # A direct solve of a linear problem needs no guess, and a solution costs more to read than to find.
-        are_solutions = all(isinstance(own, Solution) and own._space.points.shape[1] == dim for own in parts)
-        if engine.compares and are_solutions and system.is_affine():
-            parts = [None] * len(parts)
-        return at_levels(system, latent_of(system.space, parts, system.blocks[0].x), self._levelled)
+        return at_levels(system, latent_of(system.space, self._parts, system.blocks[0].x), self._levelled)
+
+    def cold(self, dim: int) -> "Guess | None":
+        is_warm = all(isinstance(own, Solution) and own._space.points.shape[1] == dim for own in self._parts)
+        return Guess(self._unknowns, None) if is_warm else None
 
 
 def latent_of(space: CollocationSpace, parts: list[Any], like: Tensor) -> Tensor:

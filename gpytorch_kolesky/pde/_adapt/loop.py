@@ -58,12 +58,10 @@ def solved(
         known = states[-1] if states else last.state if last else None
         if last is not None and last.resolution is resolution:
             start = last.states[number].latent
+        elif known is None or known.is_linear or resolution.reused:
+            start = on.start
         else:
-            start = (
-                on.start
-                if known is None or known.is_linear or resolution.reused
-                else on.carried(known.space, known.latent)
-            )
+            start = on.carried(known.space, known.latent)
         states.append(on.solve(on.system, start, stopping))
     if not (estimate and any(block.stage == INSIDE for block in states[-1].system.blocks)):
         return Round(resolution, states, Assessment(Estimate(0.0, 0, np.zeros(0))))

@@ -1,7 +1,8 @@
 """Points that the solver has laid on a problem's domains and on the parts of their boundaries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from numpy import ndarray
 
@@ -28,6 +29,8 @@ class Placement:
         inward: those of them that point into a domain.
         holes: those of these that a flux condition leaves out, since the flux is infinite there.
         size: the number of points.
+        tried: what an engine built on them to see whether it suits a problem, until it is asked to solve
+        that.
     """
 
     generator: NodeGenerator
@@ -41,6 +44,7 @@ class Placement:
     inward: set[tuple]
     holes: set[tuple]
     size: int
+    tried: dict[tuple, Any] = field(default_factory=dict)
 
     @property
     def stretch(self) -> ndarray | None:

@@ -24,6 +24,10 @@ class Start(Protocol):
     def latent(self, system: System, engine: Any) -> Tensor:
         """(latent rows, 1). The engine interpolates a start that is known by its values alone."""
 
+    def cold(self, dim: int) -> "Start | None":
+        """The default start, if this one is an earlier solution in that dimension, and so is costly to
+        read."""
+
 
 @dataclass(frozen=True)
 class Problem:

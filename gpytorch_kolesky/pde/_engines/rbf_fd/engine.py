@@ -1,5 +1,6 @@
 """RBF-FD behind the engines' interface."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -23,7 +24,7 @@ from ..._problem.collocation.rows import rows_of_values
 from ..._problem.collocation.space import CollocationSpace, FunctionSpace
 from ..._problem.collocation.system import Evaluation, System
 from ..._problem.placement import Placement
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, Start
 from ..._products import times
 from ..base import Assessment, Discretization, Engine, State, Uncertainty
 from ..newton import Stopping
@@ -49,19 +50,21 @@ class RbfFdEngine(Engine):
     has_finite_volumes: bool = False
 
     def objection(self, problem: Problem, placement: Placement | None) -> str | None:
-        found = self._discretized(problem, placement)
+        if placement is None:
+            return "it is stated on points, not on a domain"
+        found = placement.tried[self, id(problem)] = self._discretized(problem, placement)
         return found if isinstance(found, str) else None
 
     def discretize(self, problem: Problem, placement: Placement | None) -> Discretization:
-        if isinstance(found := self._discretized(problem, placement), str):
+        assert placement is not None
+        found = placement.tried.pop((self, id(problem)), None) or self._discretized(problem, placement)
+        if isinstance(found, str):
             raise ConvergenceError(f'RBF-FD cannot go on to finer points, since {found}. Pass method="gp".')
         return found
 
     @torch.no_grad()
-    def _discretized(self, problem: Problem, placement: Placement | None) -> "_Discretization | str":
+    def _discretized(self, problem: Problem, placement: Placement) -> "_Discretization | str":
         """The discretization, whose weights are found only when it is solved; or the objection."""
-        if placement is None:
-            return "it is stated on points, not on a domain"
         if any(kernel is not None for kernel in problem.unknowns.kernels):
             return "it has a kernel of your own, or a Constant"
         system, places = problem.collocated(placement), placement.places
@@ -72,15 +75,19 @@ class RbfFdEngine(Engine):
             for place, block in zip(places, system.blocks, strict=True)
         ):
             return "one of its equations is not on a domain"
-        evaluation = system.evaluate(problem.start.latent(system, self))
-        system.require_sound(evaluation, system.slopes(evaluation)[0])
-        require_continuous_coefficients(system, system.space.metric)
-        system = _with_boundary_equations(system, evaluation, problem, places)
-        start, dim = problem.start.latent(system, self), system.space.points.shape[1]
-        edges = np.array(sorted(placement.holes) if self.has_finite_volumes else []).reshape(-1, dim)
-        if isinstance(scheme := squared(system, start, places, edges), str):
-            return scheme
-        return _Discretization(system.with_space(scheme.space), start, scheme, placement, self)
+        edges = np.array(sorted(placement.holes) if self.has_finite_volumes else [])
+
+        def read_at(start: Start) -> _Discretization | str:
+            evaluation = _checked(system, start.latent(system, self))
+            whole = _with_boundary_equations(system, evaluation, problem, places)
+            latent, dim = start.latent(whole, self), system.space.points.shape[1]
+            if isinstance(scheme := squared(whole, latent, places, edges.reshape(-1, dim)), str):
+                return scheme
+            return _Discretization(
+                whole.with_space(scheme.space), scheme, placement, self, problem, start, latent
+            )
+
+        return _at_cheapest_start(read_at, problem, system)
 
     def interpolant(self, space: CollocationSpace) -> StencilSpace:
         fields = tuple(rows_of_values(space.points_of(f), own.domain) for f, own in enumerate(space.fields))
@@ -104,6 +111,25 @@ class RbfFdEngine(Engine):
         return RbfFdEngine(True) if has_edges and not self.has_finite_volumes else None
 
 
+def _checked(system: System, latent: Tensor) -> Evaluation:
+    evaluation = system.evaluate(latent)
+    system.require_sound(evaluation, system.slopes(evaluation)[0])
+    require_continuous_coefficients(system, system.space.metric)
+    return evaluation
+
+
+def _at_cheapest_start(
+    read_at: "Callable[[Start], _Discretization | str]", problem: Problem, system: System
+) -> "_Discretization | str":
+    """The equations' form is read at the default start wherever that serves. So an earlier solution is
+    evaluated only if Newton begins from it, and not on each round's points."""
+    if (cold := problem.start.cold(system.space.points.shape[1])) is not None:
+        with contextlib.suppress(ValueError):
+            if not isinstance(found := read_at(cold), str):
+                return found
+    return read_at(problem.start)
+
+
 def _with_boundary_equations(
     system: System, evaluation: Evaluation, problem: Problem, places: Sequence[Any]
 ) -> System:
@@ -124,11 +150,21 @@ def _with_boundary_equations(
 
 @dataclass(eq=False)
 class _Discretization(Discretization):
+    """Its form was read at the start `read_at`, whose latent rows are `read`."""
+
     system: System
-    start: Tensor
     scheme: Scheme
     placement: Placement
     engine: Engine
+    problem: Problem
+    read_at: Start
+    read: Tensor
+
+    @functools.cached_property
+    @torch.no_grad()
+    def start(self) -> Tensor:  # type: ignore[override]
+        is_read = self.read_at is self.problem.start or self.system.is_affine()  # which needs no guess
+        return self.read if is_read else self.problem.start.latent(self.system, self.engine)
 
     @torch.no_grad()
     def rebound(self, problem: Problem) -> Discretization | None:
@@ -137,11 +173,14 @@ class _Discretization(Discretization):
             or (system := problem.in_form_of(self.system, self.placement)) is None
         ):
             return None
-        evaluation = system.evaluate(start := problem.start.latent(system, self.engine))
-        system.require_sound(evaluation, system.slopes(evaluation)[0])
-        require_continuous_coefficients(system, system.space.metric)
-        has_same_form = is_squared_by(self.scheme, system, start, self.placement.places)
-        return replace(self, system=system, start=start) if has_same_form else None
+
+        def read_at(start: Start) -> _Discretization | str:
+            _checked(system, latent := start.latent(system, self.engine))
+            if not is_squared_by(self.scheme, system, latent, self.placement.places):
+                return "its form is another"
+            return replace(self, system=system, problem=problem, read_at=start, read=latent)
+
+        return None if isinstance(found := _at_cheapest_start(read_at, problem, system), str) else found
 
     @functools.cached_property
     def _kirchhoff(self) -> Kirchhoff | None:
