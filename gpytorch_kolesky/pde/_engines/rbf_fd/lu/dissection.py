@@ -1,4 +1,4 @@
-"""The order of elimination: nested dissection by planes, and the fronts that it leads to."""
+"""The order of elimination: nested dissection by planes and spheres, and the fronts that it leads to."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from ....._compiled.threads import offsets
 from ....._sparsity.pattern import ranges
 
 _LEAF = 128  # unknowns; below this, Python's overhead exceeds the dense work
-_CUTS = (0.35, 0.5, 0.65)  # of the points along an axis: the one with the smallest separator is taken
+_LEAST_SIDE = 0.35  # of the points, on either side of a cut
 
 
 class Front(NamedTuple):
@@ -32,7 +32,7 @@ def dissected(pattern: sparse.csr_array, points: ndarray, point_of: ndarray) -> 
     at = sparse.csr_array((np.ones(size, bool), (point_of, np.arange(size))), (len(points), total))
     graph = at @ pattern @ at.T.tocsr()
     graph, counts, groups = graph + graph.T, np.diff(at.indptr), list[tuple[ndarray, list[int]]]()
-    ranks = np.full(points.shape, -1)
+    ranks = np.full((len(points), points.shape[1] + 1), -1)
 
     def visit(own: ndarray) -> list[int]:
         """Append the groups of these points, and return the topmost."""
@@ -69,15 +69,22 @@ def _cut(
 ) -> tuple[ndarray, ndarray, ndarray]:
     """A separator of the points `own`, and the two sides that it keeps apart. `ranks` is −1 before and
     after."""
-    ranks[own] = places = np.argsort(np.argsort(x, axis=0, kind="stable"), axis=0)
+    # Where points crowd around one place, a sphere about it meets few of them.
+    x = np.column_stack([x, np.square(x - np.median(x, 0)).sum(1)])
+    ranks[own[x.argsort(0, kind="stable")], np.arange(x.shape[1])] = np.arange(len(x))[:, None]
+    places = ranks[own]
     _reach(own, graph.indptr, graph.indices, ranks, farthest := places.copy())
     ranks[own] = -1
-    lows = np.ceil(np.multiply(_CUTS, len(x))).clip(1)[:, None, None]
-    is_low = lows > places.T
-    touches = is_low & (lows <= farthest.T)
-    costs = touches.sum(2) / (lows * (len(x) - lows)).clip(1)[..., 0]
-    best = np.unravel_index(costs.argmin(), costs.shape)
-    return own[touches[best]], own[is_low[best] & ~touches[best]], own[~is_low[best]]
+    # A cut at c has the points of rank below c on its low side, and separates those that reach c.
+    least, sides = max(int(_LEAST_SIDE * len(x)), 1), np.arange(1, len(x) + 1)
+    passed = np.bincount((farthest + len(x) * np.arange(x.shape[1])).ravel(), minlength=x.size)
+    sizes = sides - passed.reshape(x.shape[1], -1).cumsum(1)
+    costs = (sizes / ((sides - sizes) * (len(x) - sides)).clip(1e-3))[
+        :, least - 1 : max(len(x) - least, least)
+    ]
+    axis, cut = np.unravel_index(costs.argmin(), costs.shape)
+    is_low, is_clear = places[:, axis] < cut + least, farthest[:, axis] < cut + least
+    return own[is_low & ~is_clear], own[is_clear], own[~is_low]
 
 
 @compiled

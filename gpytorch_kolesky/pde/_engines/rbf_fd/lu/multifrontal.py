@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dgetrs
 from scipy.sparse.linalg import splu
 
 from ....._compiled.jit import compiled
+from ....._compiled.threads import offsets
 from ....._errors import ConvergenceError
 from ....._memory import require_memory
 from ....._sparsity.plan import inverse_permutation
@@ -62,9 +63,6 @@ class SparseLU:
                 ) from None
             return
         self._order, fronts = tree
-        sizes = np.array([(front.stop - front.start, len(front.later)) for front in fronts], float).T
-        entries = sizes[0] @ (sizes[0] + 2 * sizes[1]) + 3 * sizes[1].max() ** 2
-        require_memory(8 * entries, f"Factoring {len(units):,} equations", "Ask for less accuracy.")
         self._steps = list(zip(fronts, _factored(matrix, self._order, fronts), strict=True))
 
     def solve(self, rhs: ndarray, *, transposed: bool = False) -> ndarray:
@@ -107,10 +105,11 @@ def _factored(matrix: sparse.csr_array, order: ndarray, fronts: list[Front]) -> 
     lines = [(own.indptr, own.indices, own.data) for own in (matrix.tocsc(), matrix)]
     turn, place = inverse_permutation(order), np.zeros(len(order), np.int64)
     updates, factors = dict[int, ndarray](), list[tuple[ndarray, ...]]()
-    for number, (start, stop, later, children) in enumerate(fronts):
-        sizes = width, depth = stop - start, len(later)
+    for number, (front, blocks) in enumerate(zip(fronts, _blocks_of(fronts), strict=True)):
+        start, stop, later, children = front
+        width, depth = stop - start, len(later)
         place[start:stop], place[later] = np.arange(width), np.arange(width, width + depth)
-        blocks = tuple(np.zeros((columns, rows)) for columns in sizes for rows in sizes)
+        blocks[3].fill(0.0)
         _add_lines(blocks, *lines, order[start:stop], turn, start, place)
         for child in children:
             places = place[fronts[child].later]
@@ -122,6 +121,34 @@ def _factored(matrix: sparse.csr_array, order: ndarray, fronts: list[Front]) -> 
         updates[number] = blocks[3]
         factors.append((a.numpy(), pivots.numpy() - 1, c.numpy(), b.numpy()))
     return factors
+
+
+def _blocks_of(fronts: list[Front]) -> list[tuple[ndarray, ...]]:
+    """For each front, room for Aᵀ, Cᵀ and Bᵀ, which is zero; and for Dᵀ, which serves again once its parent
+    has read it. New memory for each would cost as much in page faults as the sums do.
+
+    The updates lie on two stacks, so that a front's is on the one and its children's are on top of the other.
+    """
+    widths, depths = np.array([(front.stop - front.start, len(front.later)) for front in fronts]).T
+    side = np.zeros(len(fronts), int)
+    for number in reversed(range(len(fronts))):
+        side[fronts[number].children] = 1 - side[number]
+    tops, bases = [0, 0], np.zeros(len(fronts), int)
+    for number, front in enumerate(fronts):
+        bases[number] = tops[side[number]]
+        tops[side[number]] += depths[number] ** 2
+        tops[1 - side[number]] -= np.square(depths[front.children]).sum()
+    heights = [(bases + depths**2)[side == own].max(initial=0) for own in (0, 1)]
+    starts = offsets(np.column_stack([widths**2, widths * depths, widths * depths]).ravel())
+    what = f"Factoring {fronts[-1].stop:,} equations"
+    require_memory(8.0 * (starts[-1] + sum(heights)), what, "Ask for less accuracy.")
+    kept, stacks = np.split(np.zeros(starts[-1]), starts[1:-1]), [np.empty(height) for height in heights]
+    return [
+        (a.reshape(w, w), c.reshape(w, d), b.reshape(d, w), stacks[own][base : base + d * d].reshape(d, d))
+        for a, c, b, w, d, own, base in zip(
+            kept[::3], kept[1::3], kept[2::3], widths, depths, side, bases, strict=True
+        )
+    ]
 
 
 @compiled
