@@ -63,7 +63,7 @@ def test_a_cubic_and_its_derivatives_are_exact(seed, dim):
     for partial, matrix, own in zip(partials, matrices, evaluated.unbind(1), strict=True):
         np.testing.assert_allclose(matrix @ unknowns, derivative(cubic, x, partial), atol=1e-3)
         np.testing.assert_allclose(own[:, 0], derivative(cubic, x, partial), atol=1e-3)
-    np.testing.assert_allclose(roughness @ unknowns, 0, atol=1e-6)
+    np.testing.assert_allclose(roughness @ unknowns, 0, atol=1e-4)
 
 
 @settings(max_examples=12)

@@ -38,7 +38,9 @@ class StencilSpace(FunctionSpace):
         if not is_reused:
             return lambda latent: combination @ stencils.evaluate(x, partials, latent[rows])
         matrix = stencils.interpolation(x.detach().double().numpy(), partials) @ stencils.reading
-        return lambda latent: combination @ times(matrix, latent[rows]).unflatten(0, (len(x), -1))
+        return lambda latent: (
+            combination @ times(matrix, latent[rows]).unflatten(0, (-1, len(x))).transpose(0, 1)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,16 +18,18 @@ _PLACE, _WEIGHT, _WAY, ROWS = 0, 3, 7, 10
 
 
 class Patches(NamedTuple):
-    """b patches of up to k unknowns, each a value or a slope.
+    """b patches of unknowns, each a value or a slope.
 
     Attributes:
         centres: (b, d).
-        unknowns: (b, k), padded with −1.
+        starts: (b + 1,), where each one's `unknowns` begin.
+        unknowns: patch after patch.
         places: (all unknowns, d).
         directions: (all unknowns, d), of the slopes; zero for a value.
     """
 
     centres: ndarray
+    starts: ndarray
     unknowns: ndarray
     places: ndarray
     directions: ndarray
@@ -65,6 +67,7 @@ def krige(
     x: ndarray,
     by_patch: ndarray,
     first: ndarray,
+    pointers: ndarray,
     start: int,
     stop: int,
     upper: ndarray,
@@ -75,8 +78,8 @@ def krige(
     order: ndarray,
     out: ndarray,
 ) -> None:
-    """Fill `out`, (p, m, k), for the points x, (m, d), of the patches start:stop. Those of patch b are
-    `by_patch[first[b] : first[b + 1]]`. Each patch is scaled to the radius 1."""
+    """Fill `out[:, pointers[i] : pointers[i + 1]]` for each x[i] of the patches start:stop. Those of patch b
+    are `by_patch[first[b] : first[b + 1]]`. Each patch is scaled to the radius 1."""
     wanted = len(spline.orders)
     together = max(AT_ONCE // wanted, 1)
     for b in range(start, stop):
@@ -98,7 +101,9 @@ def krige(
                     sides[side, 0] if spline.orders[number] < 0 else radius ** spline.orders[number]
                 )
                 for i in range(size):
-                    out[number, row, i] = scale * sides[side, i] * (1.0 if table[_WEIGHT, i] else radius)
+                    out[number, pointers[row] + i] = (
+                        scale * sides[side, i] * (1.0 if table[_WEIGHT, i] else radius)
+                    )
 
 
 @inner
@@ -106,10 +111,8 @@ def _gather(patches: Patches, b: int, table: ndarray) -> tuple[int, float, bool]
     """Put a patch's places and weights in the table. Returns its size, its radius, and whether it has
     slopes."""
     size, dim, largest, has_slopes = 0, patches.centres.shape[1], 0.0, False
-    clear(table, _WAY, patches.unknowns.shape[1])
-    for unknown in patches.unknowns[b]:
-        if unknown < 0:
-            break
+    clear(table, _WAY, patches.starts[b + 1] - patches.starts[b])
+    for unknown in patches.unknowns[patches.starts[b] : patches.starts[b + 1]]:
         squared, is_slope = 0.0, False
         for axis in range(dim):
             table[_PLACE + axis, size] = way = patches.places[unknown, axis] - patches.centres[b, axis]

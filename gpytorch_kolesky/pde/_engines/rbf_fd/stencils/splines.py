@@ -10,15 +10,21 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
 from numpy import ndarray
 
 from ....._compiled.lanes import scratch
 from ....._compiled.threads import in_parallel, offsets
 from ....._differential import Partial
+from ....._sparsity.pattern import ranges
 from .loops import AT_ONCE, ROWS, Derivatives, Patches, krige
 
 # The precision of the trend's coefficients, by degree. Across a thin wall the points cannot fix them all.
 _PRECISIONS = (0.0, 0.0, 1e-12, 1e-8)
+# And at the highest, from cubics on. Beside a boundary a patch has too few rows of the lattice for that
+# degree, and one point just off a row would fix it, with weights in the hundreds. A sound patch's weights
+# change by 1e-5.
+_HIGHEST = 1e-3
 
 
 class Spline(NamedTuple):
@@ -32,21 +38,49 @@ class Spline(NamedTuple):
 TIGHT = (Spline(3, 2, 5), Spline(3, 2, 13), Spline(3, 2, 19))  # by dimension: the least for quadratics
 
 
+class Readings(NamedTuple):
+    """m points, each of which is read from one of the patches.
+
+    Attributes:
+        patch_of: (m,), which.
+        pointers: (m + 1,), where each point's entries begin.
+        unknowns: for each entry, what it weighs.
+    """
+
+    patches: Patches
+    patch_of: ndarray
+    pointers: ndarray
+    unknowns: ndarray
+
+    @classmethod
+    def of(cls, patches: Patches, patch_of: ndarray) -> "Readings":
+        counts = np.diff(patches.starts)[patch_of]
+        unknowns = patches.unknowns[ranges(patches.starts[patch_of], counts)]
+        return cls(patches, patch_of, offsets(counts).astype(unknowns.dtype), unknowns)
+
+    def matrix(self, weights: ndarray) -> sparse.csr_array:
+        """(m, all unknowns), with these entries."""
+        shape = len(self.patch_of), len(self.patches.places)
+        return sparse.csr_array((weights, self.unknowns.copy(), self.pointers), shape)
+
+
 def kriging_weights(
-    spline: Spline, patches: Patches, x: ndarray, patch_of: ndarray, partials: tuple[Partial | None, ...]
+    spline: Spline, readings: Readings, x: ndarray, partials: tuple[Partial | None, ...]
 ) -> ndarray:
-    """(partials, m, k): the weights of each derivative at x, (m, d), on the unknowns of the patch `patch_of`.
+    """(partials, entries): the weights of each derivative at the points x, (m, d).
 
     In place of a derivative, None is the roughness: the patch's first value less what the rest predicts.
     """
-    table, (count, size) = _derivatives(spline, x.shape[1], partials), patches.unknowns.shape
-    x = np.ascontiguousarray(x)
-    by_patch, first = np.argsort(patch_of), offsets(np.bincount(patch_of, minlength=count))
-    weights, whole = np.zeros((len(partials), len(x), size)), size + len(table.monomials)
+    (patches, patch_of, pointers, unknowns), x = readings, np.ascontiguousarray(x)
+    table, sizes = _derivatives(spline, x.shape[1], partials), np.diff(patches.starts)
+    by_patch, first = np.argsort(patch_of), offsets(np.bincount(patch_of, minlength=len(sizes)))
+    weights, whole = np.empty((len(partials), len(unknowns))), sizes.max(initial=0) + len(table.monomials)
     rows = (whole, whole, *[max(AT_ONCE, len(partials))] * 2, ROWS + table.orders.max() + 2)
     in_parallel(
-        lambda start, stop, work: krige(patches, table, x, by_patch, first, start, stop, *work, weights),
-        whole**3 / 10 * np.arange(count + 1) + whole**2 / 4 * len(partials) * first,
+        lambda start, stop, work: krige(
+            patches, table, x, by_patch, first, pointers, start, stop, *work, weights
+        ),
+        whole**3 / 10 * np.arange(len(first)) + whole**2 / 4 * len(partials) * first,
         lambda: (*(scratch(own, whole + 1) for own in rows), np.empty(whole, np.int64)),
     )
     return weights
@@ -65,10 +99,11 @@ def _derivatives(spline: Spline, dim: int, partials: tuple[Partial | None, ...])
                 for factor, lowered, powers in _of_kernel(spline.power, counts[number] + further):
                     terms.append((number, weight, lowered, *powers))
                     factors.append(-factor if weight else factor)
+    precisions = np.take(_PRECISIONS, degrees := monomials.sum(1), mode="clip")
     return Derivatives(
         spline.power,
         monomials,
-        np.take(_PRECISIONS, monomials.sum(1), mode="clip"),
+        np.where((degrees >= max(spline.degree, 3)) & (dim > 1), _HIGHEST, precisions),
         np.array([-1 if own is None else len(own) for own in partials]),
         np.array(terms, np.int64).reshape(-1, 3 + dim),
         np.array(factors, float),

@@ -17,7 +17,7 @@ from ....._sparsity.pattern import ranges
 from ...._products import times
 from .loops import Patches
 from .screens import Screens
-from .splines import Spline, kriging_weights
+from .splines import Readings, Spline, kriging_weights
 from .visible import VisiblePoints
 
 _AT_ONCE = 2**14  # derivatives at points, whose weights then stay in the cache
@@ -74,9 +74,13 @@ class Stencils:
     def weights(self, x: ndarray, partials: Sequence[Partial]) -> Weights:
         """Matrices (m, unknowns) for these derivatives at x, (m, d); and one for the roughness there: the
         nearest point's value less what the rest of the patch predicts."""
-        patches = self._patches(x)
-        found = kriging_weights(self.spline, patches, x, np.arange(len(x)), (*partials, None))
-        *matrices, roughness = (self._sparse(own, patches.unknowns) for own in found)
+        is_own = np.array_equal(x, self.points)
+        patches = self._patches(x, self._near if is_own else self._visible.nearest(x, self.spline.size))
+        pointers = patches.starts.astype(patches.unknowns.dtype)
+        readings = Readings(patches, np.arange(len(x)), pointers, patches.unknowns)
+        *matrices, roughness = map(
+            readings.matrix, kriging_weights(self.spline, readings, x, (*partials, None))
+        )
         return matrices, roughness
 
     def evaluate(self, x: Tensor, partials: Sequence[Partial], latent: Tensor) -> Tensor:
@@ -85,29 +89,23 @@ class Stencils:
         result = unknowns.new_zeros(len(x), len(partials), unknowns.shape[1])
         nearest = self._nearest(x.detach().numpy(), partials)
         for rows in np.array_split(np.argsort(nearest), 1 + len(x) * len(partials) // _AT_ONCE):
-            patches, patch_of = self._patches_of(nearest[rows])
-            weights = _Weights.apply(x[rows], self.spline, patches, patch_of, tuple(partials))
+            readings = self._readings(nearest[rows])
+            weights = _Weights.apply(x[rows], self.spline, readings, tuple(partials))
             if weights.requires_grad:
-                result[rows] = weights.transpose(0, 1) @ unknowns[patches.unknowns[patch_of]]
+                terms = weights.T[..., None] * unknowns[readings.unknowns, None]
+                result[rows] = _sums(readings, terms.flatten(1)).unflatten(1, result.shape[1:])
             else:
-                matrices = (self._sparse(own, patches.unknowns[patch_of]) for own in weights.numpy())
-                result[rows] = torch.stack([times(own, unknowns) for own in matrices], 1)
+                result[rows] = torch.stack(
+                    [times(readings.matrix(own), unknowns) for own in weights.numpy()], 1
+                )
         return result
 
     def interpolation(self, x: ndarray, partials: Sequence[Partial]) -> sparse.csr_array:
-        """`evaluate` as a matrix from the unknowns, (m · partials, unknowns), for when it is used many
+        """`evaluate` as a matrix from the unknowns, (partials · m, unknowns), for when it is used many
         times."""
-        patches, patch_of = self._patches_of(self._nearest(x, partials))
-        found = kriging_weights(self.spline, patches, x, patch_of, tuple(partials)).swapaxes(0, 1)
-        return self._sparse(
-            found.reshape(-1, found.shape[2]), patches.unknowns[patch_of.repeat(len(partials))]
-        )
-
-    def _sparse(self, weights: ndarray, unknowns: ndarray) -> sparse.csr_array:
-        """The matrix whose rows have these weights, (m, k), on these unknowns, (m, k), which are padded."""
-        is_real = unknowns >= 0
-        entries = weights[is_real], unknowns[is_real], offsets(is_real.sum(1)).astype(unknowns.dtype)
-        return sparse.csr_array(entries, (len(weights), len(self.point_of)))
+        readings = self._readings(self._nearest(x, partials))
+        found = kriging_weights(self.spline, readings, x, tuple(partials))
+        return sparse.vstack([readings.matrix(own) for own in found], "csr")
 
     def _nearest(self, x: ndarray, partials: Sequence[Partial]) -> ndarray:
         """(m,): the point whose patch gives these derivatives at each of x."""
@@ -118,21 +116,23 @@ class Stencils:
             )
         return self._visible.nearest(x, 1)[:, 0]
 
-    def _patches_of(self, points: ndarray) -> tuple[Patches, ndarray]:
-        """The distinct patches around some of the points, and each one's number among them."""
-        centres, patch_of = np.unique(points, return_inverse=True)
-        return self._patches(self.points[centres]), patch_of
+    @functools.cached_property
+    def _near(self) -> ndarray:
+        """(n, size): the points of each point's own patch, padded with −1."""
+        return self._visible.nearest(self.points, self.spline.size)
 
-    def _patches(self, x: ndarray) -> Patches:
-        """The patches around x."""
-        near = self._visible.nearest(x, self.spline.size)
-        if len(self.point_of) > len(self.points):
-            counts = np.where(near >= 0, np.diff(self.starts)[near], 0)
-            is_real = np.arange(counts.sum(1).max(initial=1)) < counts.sum(1, keepdims=True)
-            unknowns = ranges(self.starts[near].ravel(), counts.ravel())
-            near = np.full(is_real.shape, -1, np.int32)
-            near[is_real] = unknowns
-        return Patches(*map(np.ascontiguousarray, (x, near, self.points[self.point_of], self.directions)))
+    def _readings(self, points: ndarray) -> Readings:
+        """From the patches around these of the points, which may repeat."""
+        centres, patch_of = np.unique(points, return_inverse=True)
+        x, is_known = self.points[centres], "_near" in vars(self)
+        near = self._near[centres] if is_known else self._visible.nearest(x, self.spline.size)
+        return Readings.of(self._patches(x, near), patch_of)
+
+    def _patches(self, centres: ndarray, near: ndarray) -> Patches:
+        counts = np.where(near >= 0, np.diff(self.starts)[near], 0)
+        unknowns = ranges(self.starts[near].ravel(), counts.ravel()).astype(np.int32)
+        arrays = centres, offsets(counts.sum(1)), unknowns, self.points[self.point_of], self.directions
+        return Patches(*map(np.ascontiguousarray, arrays))
 
 
 class _Weights(torch.autograd.Function):
@@ -140,23 +140,29 @@ class _Weights(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any,
-        x: Tensor,
-        spline: Spline,
-        patches: Patches,
-        patch_of: ndarray,
-        partials: tuple[Partial, ...],
+        ctx: Any, x: Tensor, spline: Spline, readings: Readings, partials: tuple[Partial, ...]
     ) -> Tensor:
         ctx.save_for_backward(x)
-        ctx.others, ctx.partials = (spline, patches, patch_of), partials
-        return torch.from_numpy(kriging_weights(spline, patches, x.detach().numpy(), patch_of, partials))
+        ctx.spline, ctx.readings, ctx.partials = spline, readings, partials
+        return torch.from_numpy(kriging_weights(spline, readings, x.detach().numpy(), partials))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (x,) = ctx.saved_tensors
         higher = (tuple((*own, axis) for own in ctx.partials) for axis in range(x.shape[1]))
-        by_axis = [(grad * _Weights.apply(x, *ctx.others, own)).sum((0, 2)) for own in higher]
-        return torch.stack(by_axis, 1), None, None, None, None
+        by_axis = [(grad * _Weights.apply(x, ctx.spline, ctx.readings, own)).sum(0) for own in higher]
+        return _sums(ctx.readings, torch.stack(by_axis, 1)), None, None, None
+
+
+def _sums(readings: Readings, entries: Tensor) -> Tensor:
+    """(m, k): the sum of each point's entries, (entries, k)."""
+    count = len(entries)
+    return times(
+        sparse.csr_array(
+            (np.ones(count), np.arange(count), readings.pointers), (len(readings.patch_of), count)
+        ),
+        entries,
+    )
 
 
 def scaled_rows(factors: ndarray, rows: sparse.csr_array) -> sparse.csr_array:
