@@ -65,6 +65,10 @@ def _unresolved(
         )[1]
         misses = np.abs(_beyond_quadratics(local, data[active], cell))
         is_rough, spacing = np.bincount(cell, misses) > limit, spacing / 2
+        # Noise, as from terms that cancel, has no feature to find: quadratics miss most of it, nearly
+        # everywhere.
+        if len(found) == 1 and min(is_rough.mean(), misses.sum() / np.abs(data).sum()) > 1 / 2:
+            break
         worst = np.lexsort((misses, cell))[np.cumsum(np.bincount(cell)) - 1]
         found.append((active[worst[is_rough]], np.full(is_rough.sum(), spacing)))
         active = active[is_rough[cell]]

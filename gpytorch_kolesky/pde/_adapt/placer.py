@@ -140,13 +140,12 @@ class Placer:
     @functools.cached_property
     def scan(self) -> list[Nodes | None]:
         """By condition, points far denser than the first round's, for a look at its data."""
-        if self.dim == 3 and not self._parts:
-            return [None] * len(self.places)
-        step = self._first_spacing / _SCAN[self.dim - 1]
-        places = self._parts if self.dim == 3 else self._listed  # inside a solid they would be too many
-        step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim) if self.dim < 3 else 1
-        generator = NodeGenerator(places, metric=self.stretch) if self.dim == 3 else self._generator
-        found = dict(zip(dict.fromkeys(places), generator.place(step), strict=True))
+        step, inside = (
+            self._first_spacing / _SCAN[self.dim - 1],
+            self.dim < 3,
+        )  # in a solid they would be too many
+        step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim) if inside else 1
+        found = self._generator.probed(step, inside=inside)
         return [None if place is None else found.get(place) for place in self.places]
 
     def in_metric(self, x: ndarray) -> ndarray:

@@ -167,10 +167,7 @@ class NodeGenerator:
             )
             nodes[part] = Nodes(x[row], self.metric.normals(normal), wanted(boundary[row]), is_corner[row])
         if domains := [domain for domain in self._domains if domain in self._places]:
-            is_even = spacing is None and not (self._small_parts[1] < coarsest).any()
-            inside = interior_nodes(
-                list(map(self.image, domains)), lattice, None if is_even else wanted, boundary
-            )
+            inside = interior_nodes(list(map(self.image, domains)), lattice, wanted, boundary)
             for domain, y in zip(domains, inside, strict=True):
                 nodes[domain] = Nodes(self.metric.points(y), None, wanted(y), np.zeros(len(y), dtype=bool))
         for place, found in nodes.items():
@@ -179,6 +176,27 @@ class NodeGenerator:
                     f"A spacing of {coarsest:g} leaves no point in {place!r}, which is narrower."
                 )
         return [nodes[place] for place in self._places]
+
+    def probed(self, step: float, *, inside: bool) -> dict[Domain | Part, Nodes]:
+        """Points about a `step` apart on each part that has any, and if asked `inside` each domain.
+
+        They cost far less than nodes, since they need not mind corners, junctions or each other.
+        """
+        panels, lattice = self._panels(step), Lattice(*self.bounds, step, self.surface.tolerance)
+        y = point_in(panels.cells, _OFF_CENTRE)
+        # Small facets crowd the panels, so one stands for all those in a cell.
+        own = distinct(np.floor((y - self.bounds[0]) / step))[0]
+        probes = self.surface.probes(panels.owner[own], panels.face[own], y[own])
+        found: dict[Domain | Part, tuple[Array, Array | None]] = {}
+        for part, sign in zip(self._parts, self._labels(probes).T[len(self._domains) :], strict=True):
+            found[part] = probes.x[sign != 0], self.metric.normals((sign[:, None] * probes.normal)[sign != 0])
+        for domain in self._domains if inside else []:
+            found[domain] = interior_nodes([self.image(domain)], lattice, None, probes.x)[0], None
+        return {
+            place: Nodes(self.metric.points(y), normal, np.full(len(y), step), np.zeros(len(y), bool))
+            for place, (y, normal) in found.items()
+            if len(y)
+        }
 
     def image(self, domain: Domain) -> Region:
         """One of its domains, in y."""
