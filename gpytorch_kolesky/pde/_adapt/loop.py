@@ -21,6 +21,7 @@ ACCURACY = 1e-3  # on domains, unless another is asked
 MOST_FAILURES = 3  # solves that do not converge, each of which is taken for points too few
 _MOST_ROUNDS = 14
 _PATIENCE = 4  # rounds in which the error may fail to fall
+_GROWN = 1.2  # of the estimate; by less it varies with the lie of the points
 MARGIN = 1.5  # on the fall of the error that a round aims for
 _BRISK = 2.0  # the fall of the error in a round, where the solution is smooth
 _AIM_ON_A_LINE = 0.2  # of the accuracy, on even points: there errors may cancel, and points cost nothing
@@ -113,7 +114,7 @@ def to_accuracy(
 
 def why_to_stop(resolution: Resolution, errors: Sequence[float]) -> str:
     """Why refinement should end after rounds with these errors; empty if it should go on."""
-    if len(errors) > 2 and errors[-3] < errors[-2] < errors[-1]:
+    if len(errors) > 2 and _GROWN**2 * errors[-3] < _GROWN * errors[-2] < errors[-1]:
         return "a refinement under which the estimate grew twice"
     if len(errors) - 1 - np.argmin(errors) >= _PATIENCE:
         return "a refinement that no longer gains"
