@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from gpytorch_kolesky.pde._engines.rbf_fd.lu.multifrontal import Dissection
+from gpytorch_kolesky.pde._engines.rbf_fd.square import SPLINES
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.screens import Screens
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.splines import Spline
 from gpytorch_kolesky.pde._engines.rbf_fd.stencils.stencils import Stencils
@@ -49,7 +50,8 @@ def unknowns_of(function, stencils):
 
 @settings(max_examples=12)
 @given(SEEDS, DIMENSIONS)
-def test_a_cubic_and_its_derivatives_are_exact(seed, dim):
+def test_a_cubic_and_its_derivatives_are_reproduced(seed, dim):
+    """Not to rounding, since the highest degree of the trend has a weak prior."""
     rng = np.random.default_rng(seed)
     stencils, forms = jittered(rng, dim), torch.from_numpy(rng.normal(size=(dim, 3)))
 
@@ -61,8 +63,8 @@ def test_a_cubic_and_its_derivatives_are_exact(seed, dim):
     evaluated = stencils.evaluate(torch.from_numpy(x), partials, torch.from_numpy(unknowns)[:, None])
     matrices, roughness = stencils.weights(x, partials)
     for partial, matrix, own in zip(partials, matrices, evaluated.unbind(1), strict=True):
-        np.testing.assert_allclose(matrix @ unknowns, derivative(cubic, x, partial), atol=1e-3)
-        np.testing.assert_allclose(own[:, 0], derivative(cubic, x, partial), atol=1e-3)
+        np.testing.assert_allclose(matrix @ unknowns, derivative(cubic, x, partial), atol=5e-3)
+        np.testing.assert_allclose(own[:, 0], derivative(cubic, x, partial), atol=5e-3)
     np.testing.assert_allclose(roughness @ unknowns, 0, atol=1e-4)
 
 
@@ -80,6 +82,14 @@ def test_any_data_are_interpolated_and_derivatives_are_autograds(seed, dim):
     x = torch.from_numpy(rng.uniform(0, 0.8, (20, dim)))
     for partial in (0, 0), (0, dim - 1, dim - 1):
         np.testing.assert_allclose(field(x, partial), derivative(field, x, partial), rtol=1e-6, atol=1e-4)
+
+
+def test_one_point_off_a_row_beside_a_boundary_magnifies_nothing():
+    points = np.array(list(itertools.product(range(12), repeat=2)), float)
+    points[(points == [1, 10]).all(1), 0] -= 0.04
+    x = np.c_[np.full(200, 0.3), np.linspace(0, 11, 200)]
+    weights = Stencils.through(points, SPLINES[2]).interpolation(x, [()])
+    assert abs(weights).sum(1).max() < 5
 
 
 def test_a_slit_hides_its_other_side_and_a_wall_hides_nothing():

@@ -2,10 +2,16 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import KDTree
 
 from gpytorch_kolesky import pde
+from gpytorch_kolesky.pde._geometry.shapes.ellipsoid import Ellipsoid
+from gpytorch_kolesky.pde._geometry.shapes.sphere import Sphere
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_kolesky.AccuracyWarning")
 SQUARE = pde.Box([0, 0], [1, 1])
@@ -43,6 +49,63 @@ def test_a_tilted_laminate_of_a_hundred_to_one(tmp_path):
     assert error_of(torch.autograd.grad(solution(x).sum(), x)[0], gradient(QUERY)) < 1e-2
     solution.save(tmp_path / "laminate.pt")
     assert torch.equal(pde.load(tmp_path / "laminate.pt")(QUERY), solution(QUERY))
+
+
+@pytest.mark.parametrize("is_mesh", [False, True])
+def test_a_laminate_with_a_round_edge(is_mesh, tmp_path):
+    disc = pde.Ball([0, 0], 1.0)
+    if is_mesh:
+        angles = np.arange(32) * np.pi / 16
+        rim = np.c_[np.cos(angles), np.sin(angles)]
+        nodes = [
+            f"{i + 1}, {x!r}, {y!r}"
+            for i, (x, y) in enumerate([*rim.tolist(), *(rim[::2] / 2).tolist(), [0, 0]])
+        ]
+        cells = [
+            f"{i + 1}, 49, {2 * i + 1}, {(2 * i + 2) % 32 + 1}, {33 + i}, {2 * i + 2}, {33 + (i + 1) % 16}"
+            for i in range(16)
+        ]
+        (path := tmp_path / "disc.inp").write_text(
+            "\n".join(["*Node", *nodes, "*Element, type=DC2D6", *cells])
+        )
+        disc = pde.Mesh.read(path)
+    along, across = QUERY.new_tensor([[0.8, 0.6], [-0.6, 0.8]])
+    k = torch.outer(along, along) + torch.outer(across, across) / 400
+
+    def truth(x):
+        return torch.exp(0.3 * x @ along) * torch.sin(6 * x @ across)
+
+    def flux(u, x, normal):
+        waves = 6 * torch.exp(0.3 * x @ along) * torch.cos(6 * x @ across)
+        gradient = 0.3 * truth(x)[:, None] * along + waves[:, None] * across
+        return ((torch.stack([u.d(0), u.d(1)], 1) - gradient) @ k * normal).sum(1)
+
+    cap = disc.boundary(lambda x: x[:, 1] > 0.3)
+    equation = pde.Interior(disc, lambda u, x: sum(k[i, j] * u.d(i, j) for i in (0, 1) for j in (0, 1)))
+    solution = pde.solve([equation, pde.Boundary(cap, flux), pde.Dirichlet(disc.boundary() - cap, truth)])
+    assert solution._space.stretch is not None
+    assert error_of(solution(1.4 * QUERY - 0.7), truth(1.4 * QUERY - 0.7)) < 1e-3
+    assert float(solution.integrate(disc, lambda u, x: 1 + 0 * u.value).mean) == pytest.approx(
+        math.pi, rel=2e-4
+    )
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 2**32 - 1), st.sampled_from([2, 3]))
+def test_an_ellipsoids_depth_is_the_distance_to_its_surface(seed, dim):
+    rng = np.random.default_rng(seed)
+    first, second = np.linalg.qr(rng.normal(size=(2, dim, dim))).Q
+    matrix, ball = first * 30 ** rng.random(dim) @ second, Sphere(rng.normal(size=dim), 0.7)
+    shape, x = (
+        Ellipsoid(ball, matrix),
+        ball.center + rng.normal(size=(30, dim)) * np.linspace(0, 1, 30)[:, None],
+    )
+    surface = ball.lift(ball.center + rng.normal(size=(3000, dim))) @ matrix
+    depth, foot = shape.depth(x @ matrix, 0.0), shape.near(x @ matrix, np.inf).foot
+    np.testing.assert_array_equal(depth > 0, ball.depth(x, 0.0) > 0)
+    np.testing.assert_allclose(ball.depth(foot @ np.linalg.inv(matrix), 0.0), 0, atol=1e-10)
+    np.testing.assert_allclose(np.abs(depth), np.linalg.norm(x @ matrix - foot, axis=1), atol=1e-9)
+    assert (np.abs(depth) <= KDTree(surface).query(x @ matrix)[0] + 1e-9).all()
 
 
 def test_an_axis_in_other_units():
@@ -119,6 +182,39 @@ def test_a_run_like_another():
     second = cooled(0.5, like=(first := cooled(1.0)))
     assert second._space.stencils is first._space.stencils
     assert float(second([[0.5]])) == pytest.approx(math.exp(-0.05 * math.pi**2), rel=1e-3)
+
+
+def test_a_guess_is_read_on_the_first_points_alone(monkeypatch):
+    def burning(heat, **options):
+        source = pde.Interior(SQUARE, lambda u, x: u.laplacian() + heat * u.value.exp())
+        return pde.solve([source, pde.Dirichlet(SQUARE.boundary(), 0.0)], accuracy=1e-4, **options)
+
+    first, counts, read = burning(5.0), [], pde.Solution._evaluate
+    monkeypatch.setattr(
+        pde.Solution, "_evaluate", lambda self, x, *rest: counts.append(len(x)) or read(self, x, *rest)
+    )
+    warm = burning(5.5, initial=first)
+    assert 0 < max(counts) <= 21**2 < len(warm.points) / 2
+    assert error_of(warm(QUERY), burning(5.5)(QUERY)) < 1e-4
+
+
+def test_a_guess_serves_where_the_default_start_is_undefined():
+    def root(level, initial):
+        equation = pde.Interior(SQUARE, lambda u, x: u.laplacian() - ((u.value - 10 * x[:, 0]) / level).log())
+        return pde.solve(
+            [equation, pde.Dirichlet(SQUARE.boundary(), lambda x: 10 * x[:, 0] + level)], initial=initial
+        )
+
+    found = root(1.5, root(1.0, lambda x: 10 * x[:, 0] + 2))
+    assert error_of(found(QUERY), 10 * QUERY[:, 0] + 1.5) < 1e-6
+
+
+def test_a_source_that_cancels_to_rounding_draws_no_points():
+    def noise(x):
+        return torch.sin(3 * (4 * x[:, 0] + 3 * x[:, 1])) - torch.sin(12 * x[:, 0] + 9 * x[:, 1])
+
+    equation = pde.Interior(SQUARE, lambda u, x: u.laplacian() - noise(x))
+    assert len(pde.solve([equation, pde.Dirichlet(SQUARE.boundary(), lambda x: x[:, 0])]).points) < 1000
 
 
 def test_a_guess_chooses_among_the_roots_of_a_piecewise_linear_problem():

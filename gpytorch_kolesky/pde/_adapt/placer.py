@@ -36,7 +36,7 @@ def _places_of(conditions: Sequence[Condition]) -> tuple[list[Domain], list[Part
 class Placer:
     """Lays points on the places of these conditions, or of later ones that are listed alike.
 
-    They are even in y = x·`stretch`, unless that would distort a curved shape.
+    They are even in y = x·`stretch`.
     """
 
     def __init__(self, conditions: Sequence[Condition], stretch: ndarray | None = None) -> None:
@@ -49,10 +49,7 @@ class Placer:
                 "Interior(domain, residual). With points for the equation, give points for the conditions "
                 "too."
             )
-        try:
-            self._generator, self.stretch = NodeGenerator(self._listed, metric=stretch), stretch
-        except NotImplementedError:
-            self._generator, self.stretch = NodeGenerator(self._listed), None
+        self._generator, self.stretch = NodeGenerator(self._listed, metric=stretch), stretch
         self._last: tuple[Grading, Placement] | None = None
         self._shifts = {
             number: self._generator.shift(condition._place, condition._image)

@@ -21,7 +21,7 @@ from .export import simplices, write_fields
 from .generator import NodeGenerator, Nodes
 from .meshes.mesh import Mesh
 from .points.spacing import Spacing, graded
-from .quadrature import Quadrature, quadrature
+from .quadrature import Quadrature, is_curved, quadrature
 
 __all__ = [
     "Array",
@@ -41,6 +41,7 @@ __all__ = [
     "domain_from_state",
     "domain_state",
     "graded",
+    "is_curved",
     "overlap",
     "quadrature",
     "refusing_shape_gradient",

@@ -62,7 +62,6 @@ class NodeGenerator:
 
     Raises:
         ValueError: if a place is empty.
-        NotImplementedError: if the metric would distort a ball, or curved cells.
     """
 
     def __init__(self, places: Sequence[Domain | Part], metric: Array | None = None) -> None:

@@ -6,6 +6,7 @@ from .arrays import NEGLIGIBLE, Array, unit
 from .region import Region
 from .shapes.cuboid import Cuboid
 from .shapes.curved import CurvedPolytope
+from .shapes.ellipsoid import Ellipsoid
 from .shapes.polytope import Polytope
 from .shapes.shape import Shape
 from .shapes.sphere import Sphere
@@ -16,9 +17,6 @@ class Metric:
 
     Attributes:
         images: for each region, its image in y.
-
-    Raises:
-        NotImplementedError: if it would distort a ball, or curved cells.
     """
 
     def __init__(self, regions: list[Region], matrix: Array | None) -> None:
@@ -55,17 +53,22 @@ class Metric:
         matrix, dimension = self.matrix, len(self.matrix)
         if dimension == 1 or (isinstance(shape, Cuboid) and np.count_nonzero(matrix) == dimension):
             return Cuboid(*np.sort(np.stack([shape.lower, shape.upper]) @ matrix, axis=0))
-        if isinstance(shape, Sphere | CurvedPolytope):
-            raise NotImplementedError("Only boxes, polygons and meshes of flat facets can be stretched.")
+        if isinstance(shape, Sphere):
+            return Ellipsoid(shape, matrix)
         flat = _as_polytope(shape) if isinstance(shape, Cuboid) else shape
         assert isinstance(flat, Polytope)
         order = slice(None, None, 1 if np.linalg.det(matrix) > 0 else -1)  # A mirror turns facets inward.
-        image = Polytope(flat.vertices @ matrix, flat.simplices[:, order], flat.names)
+        facets = flat.vertices @ matrix, flat.simplices[:, order], flat.names
         # What is a corner, and what stands for a curve, is decided in x.
         normals = flat.corner_normals[:, order] @ self.inverse.T
-        image.corner_normals = (
-            normals / np.linalg.norm(flat.facets.normal @ self.inverse.T, axis=1)[:, None, None]
-        )
+        if isinstance(flat, CurvedPolytope):
+            image: Polytope = CurvedPolytope(*facets, flat.bulges[:, order, order] @ matrix)
+            image.corner_normals = unit(normals)
+        else:
+            image = Polytope(*facets)
+            image.corner_normals = (
+                normals / np.linalg.norm(flat.facets.normal @ self.inverse.T, axis=1)[:, None, None]
+            )
         return image
 
 

@@ -19,6 +19,7 @@ from .generator import NodeGenerator
 from .lattice import APART, Lattice
 from .points.spacing import Spacing, graded
 from .region import Region
+from .shapes.curved import CurvedPolytope
 from .shapes.sphere import Sphere
 
 _GAUSS = (1 + np.array([-1, 1]) / 3**0.5) / 2
@@ -51,6 +52,13 @@ def quadrature(
     return Quadrature(
         y @ generator.metric.inverse, weights / abs(np.linalg.det(generator.metric.matrix)), None
     )
+
+
+def is_curved(place: Domain | Part) -> bool:
+    """Whether it has a ball or curved cells. A metric sharpens their bends, and a rule then errs by up to
+    1%."""
+    domains = place._domains if isinstance(place, Part) else [place]
+    return any(isinstance(shape, Sphere | CurvedPolytope) for own in domains for shape in own._region.shapes)
 
 
 def _in_region(region: Region, lattice: Lattice, wanted: Spacing) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """Integrals of a solution: the quadrature that suits its points, and the variance of the result."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from ..._gradients import refusing_gradient
 from ..._kernels.autodiff import recording
 from .._engines.base import Uncertainty
-from .._geometry import Domain, Nodes, Part, graded, quadrature
+from .._geometry import Domain, Nodes, Part, graded, is_curved, quadrature
 from .._problem.collocation.cloud import PointCloud
 from .._problem.collocation.space import CollocationSpace
 from .._problem.conditions import bounds_of
@@ -23,19 +22,14 @@ def rule_for(space: CollocationSpace, where: Domain | Part) -> tuple[Nodes, Tens
         raise ValueError(
             f"The solution has {space.points.shape[1]} dimensions, and this place another number."
         )
-    for stretch in space.stretch, None:
-        y = space.points if stretch is None else space.points @ stretch
-        gaps, sides = PointCloud(y, space.stages).gaps, np.ptp(bounds_of(where), axis=0)
-        coarsest = min(
-            2 * float(np.quantile(gaps, 0.9)),
-            (sides if stretch is None else sides @ np.abs(stretch)).max() / 8,
-        )
-        is_fine = 2 * gaps < coarsest
-        with contextlib.suppress(NotImplementedError):  # a curved place cannot be stretched
-            x, weights, normal = quadrature(
-                where, coarsest, graded(y[is_fine], 2 * gaps[is_fine], 0.5), stretch
-            )
-            break
+    stretch = None if is_curved(where) else space.stretch
+    y = space.points if stretch is None else space.points @ stretch
+    gaps, sides = PointCloud(y, space.stages).gaps, np.ptp(bounds_of(where), axis=0)
+    coarsest = min(
+        2 * float(np.quantile(gaps, 0.9)), (sides if stretch is None else sides @ np.abs(stretch)).max() / 8
+    )
+    is_fine = 2 * gaps < coarsest
+    x, weights, normal = quadrature(where, coarsest, graded(y[is_fine], 2 * gaps[is_fine], 0.5), stretch)
     return Nodes(x, normal, np.full(len(x), coarsest), np.zeros(len(x), bool)), torch.from_numpy(weights)
 
 

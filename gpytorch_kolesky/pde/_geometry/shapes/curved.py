@@ -12,8 +12,8 @@ from .normals import corner_normals
 from .polytope import Polytope
 from .shape import Near
 
-# From an error of a sixteenth of a facet, each step squares it: these reach the precision of a float64.
-_NEWTON_STEPS = 5
+# Each step squares the error. Five do for a bulge of a sixteenth of a facet, and a stretch magnifies that.
+_NEWTON_STEPS = 12
 _SETTLED = 1e-7  # a step whose square is rounding error
 # In a facet's greatest gap from its flat one. Farther off, the distance to the flat one serves as the depth.
 _SHELL = 4
@@ -62,7 +62,8 @@ class CurvedPolytope(Polytope):
             y = y + _combined(step, np.diff(corners, axis=1))
             weights[rows] = self._onto(y, own, old - np.diff(step, axis=1, prepend=0, append=0))
             flat[rows] = y
-            rows = rows[np.abs(weights[rows] - old).max(axis=1) > _SETTLED]
+            if not len(rows := rows[np.abs(weights[rows] - old).max(axis=1) > _SETTLED]):
+                break
         return flat.clip(self.facets.lower[face], self.facets.upper[face])  # exact on a face along the axes
 
     def _onto(self, x: Array, face: Index, weights: Array) -> Array:
@@ -113,17 +114,21 @@ class CurvedPolytope(Polytope):
         return depth
 
     @cached_property
-    def _normal_shifts(self) -> Array:
-        """What makes the normals continuous at each corner (m, d, d), where facets meet at a slight kink."""
+    def _own_normals(self) -> Array:
+        """Each facet's at its corners, (m, d, d)."""
         count, dimension = self.simplices.shape
         face, weights = np.arange(count).repeat(dimension), np.tile(np.eye(dimension), (count, 1))
-        own = unit(area_vectors(self._tangent_simplex(weights, face))).reshape(count, dimension, -1)
-        return corner_normals(self.vertices, self.simplices, self.facets, own) - own
+        return unit(area_vectors(self._tangent_simplex(weights, face))).reshape(count, dimension, -1)
+
+    @cached_property
+    def corner_normals(self) -> Array:
+        """Continuous at each corner (m, d, d) where facets meet at a slight kink."""
+        return corner_normals(self.vertices, self.simplices, self.facets, self._own_normals)
 
     def normal(self, x: Array, face: Index) -> Array:
         weights = self.facets.weights(self._unbend(x, face), face)
         own = unit(area_vectors(self._tangent_simplex(weights, face)))
-        return unit(own + _combined(weights, self._normal_shifts[face]))
+        return unit(own + _combined(weights, self.corner_normals[face] - self._own_normals[face]))
 
     def chords(self) -> tuple[Array, Array]:
         return self.facets.corners[:0, :2], self._gap[:0]

@@ -12,7 +12,7 @@ from .shape import RING, Near, Shape
 # A centre this many of a box's radii away sees the box in a cone narrow enough to be worth cutting out.
 _FAR = 1.1
 # In radii: probes keep this near their point, however coarse the spacing, so that they share its normal.
-_WIDEST_RING = 0.1
+WIDEST_RING = 0.1
 
 
 class Sphere(Shape):
@@ -42,7 +42,7 @@ class Sphere(Shape):
         return unit(offset)
 
     def around(self, x: Array, face: Index, radius: Array) -> tuple[Array, Mask]:
-        radius = np.minimum(radius, _WIDEST_RING * self.radius)
+        radius = np.minimum(radius, WIDEST_RING * self.radius)
         probes = self.lift(x[:, None] + radius[:, None, None] * tangents(self._direction(x), RING))
         return probes, np.ones(probes.shape[:2], dtype=bool)
 

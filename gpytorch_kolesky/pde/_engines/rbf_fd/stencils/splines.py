@@ -23,7 +23,7 @@ from .loops import AT_ONCE, ROWS, Derivatives, Patches, krige
 _PRECISIONS = (0.0, 0.0, 1e-12, 1e-8)
 # And at the highest, from cubics on. Beside a boundary a patch has too few rows of the lattice for that
 # degree, and one point just off a row would fix it, with weights in the hundreds. A sound patch's weights
-# change by 1e-5.
+# change by 3e-5.
 _HIGHEST = 1e-3
 
 
