@@ -176,3 +176,28 @@ def test_a_constraint_with_a_free_constant(kind):
         accuracy=3e-3,
     )
     assert error_of(end["n"], lambda x: 1 + 0.1 * amplitude * x[:, 0].sin(), 0, 2 * math.pi) < 3e-3
+
+
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_periodic_solute_that_sticks_to_its_bed(dim):
+    box = pde.Box([0] * dim, [1] * dim)
+
+    def wave(x):
+        return torch.sin(2 * math.pi * x + 0.3).prod(1)
+
+    def side(axis, at):
+        return box.boundary(lambda x: (x[:, axis] - at).abs() < 1e-9)
+
+    (end,) = pde.evolve(
+        lambda u, v, x, t: [0.02 * u.laplacian() - u.value + v.value, u.value - v.value],
+        box,
+        [pde.Periodic(side(axis, 0), side(axis, 1), field=name) for name in "uv" for axis in range(dim)],
+        initial={"u": wave, "v": 0.0},
+        times=[1.0],
+        kernel={"u": None, "v": None},
+        accuracy=3e-3,
+    )
+    x = torch.rand(300, dim, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    truth = torch.matrix_exp(x.new_tensor([[-1 - 0.08 * dim * math.pi**2, 1], [1, -1]]))[1, 0] * wave(x)
+    assert end.report.method == "rbf-fd"
+    assert (end["v"](x) - truth).square().mean().sqrt() < 3e-3 * truth.std()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 from numpy import ndarray
+from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from ...._differential import D
@@ -70,7 +71,10 @@ def squared(system: System, latent: Tensor, places: Sequence[Any], edges: ndarra
         return analysis
     space, (jacobian, owners, orders, independent) = system.space, analysis
     is_pin = system.by_residual([i < len(places) and places[i] is None for i in range(len(system.blocks))])
-    rows, is_corner = _equations(system, independent, owners, is_pin), np.zeros(len(space.points), bool)
+    rows, is_corner = (
+        _equations(system, independent, owners, orders, is_pin),
+        np.zeros(len(space.points), bool),
+    )
     for block, at in zip(system.blocks, system.points, strict=True):
         is_corner[at[block.corners] if block.corners is not None else []] = True
     domains = [field.domain for field in space.fields if field.domain is not None]
@@ -135,7 +139,9 @@ def _diffuses(system: System, latent: Tensor) -> bool:
     )
 
 
-def _equations(system: System, independent: Independent, owners: ndarray, is_pin: ndarray) -> _Rows:
+def _equations(
+    system: System, independent: Independent, owners: ndarray, orders: ndarray, is_pin: ndarray
+) -> _Rows:
     """The independent residuals but the pins, each with its point and the field that it determines."""
     kept, pairs, *_ = independent
     residual, halves = np.split(kept, [len(kept) - pairs])
@@ -144,7 +150,22 @@ def _equations(system: System, independent: Independent, owners: ndarray, is_pin
     is_odd = np.concatenate([np.arange(count) % 2 == 1 for count in system.outputs]).repeat(system.counts)
     point = system.point_of_residual[np.where((partner >= 0) & is_odd[residual], partner, residual)]
     fixes = system.by_residual([-1 if block.fixes is None else block.fixes for block in system.blocks])
-    rows = residual, partner, point, owners[residual], fixes[residual]
+    # A field that only reacts has its equation at one of the points that pairs join. Each other gets a pair.
+    pairs = system.by_residual([-1 if block.pairs is None else block.pairs for block in system.blocks])[
+        residual
+    ]
+    owner, places = owners[residual], system.point_of_residual
+    for field in np.unique(pairs[pairs >= 0]):
+        own = np.flatnonzero(pairs == field)
+        sides = np.c_[places[residual[own]], places[partner[own]]]
+        row, side = np.nonzero(~np.isin(sides, point[(owner == field) | (fixes[residual] == field)]))
+        if not orders[field] and len(row):
+            matched = maximum_bipartite_matching(
+                sparse.csr_array((np.ones(len(row)), (row, sides[row, side])), (len(own), len(places))),
+                "column",
+            )
+            point[own[matched >= 0]], owner[own[matched >= 0]] = matched[matched >= 0], field
+    rows = residual, partner, point, owner, fixes[residual]
     return _Rows(*(each[~is_pin[residual]] for each in rows))
 
 
