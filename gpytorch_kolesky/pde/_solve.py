@@ -95,7 +95,7 @@ def solve(
     readings = [own for own in problem.conditions if isinstance(own, Observations)]
     if any(own._times is not None for own in readings):
         raise ValueError("Observations with t= belong to evolve. In solve, time can be an axis of x.")
-    first = functools.partial(first_resolution, method=method, like=like, accuracy=limit)
+    first = functools.partial(first_resolution, method=method, like=like, accuracy=limit, guess=initial)
     with outside_inference_mode():
         if readings:
             inferred = infer_steady(problem, by_field(unknowns.names, initial), first, stopping, limit)
@@ -125,11 +125,14 @@ def require_like(like: Any, unknowns: Unknowns) -> Solution | None:
     return Solution(like._uncertainty, like._latent.detach(), like.report)
 
 
-def first_resolution(problem: Problem, method: Any, like: Solution | None, accuracy: float) -> Resolution:
+def first_resolution(
+    problem: Problem, method: Any, like: Solution | None, accuracy: float, guess: Any = None
+) -> Resolution:
     """The points to begin on: those of `like` with all that was built on them, or else its spacing, or
     new."""
     if like is None:
-        return Resolution.first(problem, ENGINES, method, accuracy)
+        earlier = guess._resolution if isinstance(guess, Solution) else None
+        return Resolution.first(problem, ENGINES, method, accuracy, earlier)
     if like._resolution and (reused := like._resolution.serving(problem, method)):
         return reused.for_data([problem.conditions], accuracy)
     resolution = Resolution.first(problem, ENGINES, method, accuracy)

@@ -21,6 +21,7 @@ from ._problem.collocation.system import System
 from ._problem.conditions import per_point
 from ._problem.devices import across_devices
 from ._problem.fields import Unknowns
+from ._problem.problem import Earlier
 from ._solution.solution import Solution
 
 _MAGNITUDES = 10.0 ** np.arange(-12, 27, 2)  # where a level is looked for, outward from zero
@@ -40,9 +41,17 @@ class Guess:
     def latent(self, system: System, engine: Engine) -> Tensor:
         return at_levels(system, latent_of(system.space, self._parts, system.blocks[0].x), self._levelled)
 
-    def cold(self, dim: int) -> "Guess | None":
-        is_warm = all(isinstance(own, Solution) and own._space.points.shape[1] == dim for own in self._parts)
-        return Guess(self._unknowns, None) if is_warm else None
+    def earlier(self, dim: int) -> Earlier | None:
+        first = self._parts[0]
+        is_whole = all(
+            isinstance(own, Solution) and own._space is first._space and own._numbers == [number]
+            for number, own in enumerate(self._parts)
+        )
+        if not (
+            is_whole and first._space.points.shape[1] == dim and len(first._space.fields) == len(self._parts)
+        ):
+            return None
+        return Earlier(first._space, first._latent.detach(), Guess(self._unknowns, None))
 
 
 def latent_of(space: CollocationSpace, parts: list[Any], like: Tensor) -> Tensor:

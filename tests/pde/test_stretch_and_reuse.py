@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from gpytorch_kolesky import pde
+from gpytorch_kolesky.pde._engines.rbf_fd.space import StencilSpace
 from gpytorch_kolesky.pde._geometry.shapes.ellipsoid import Ellipsoid
 from gpytorch_kolesky.pde._geometry.shapes.sphere import Sphere
 
@@ -171,6 +172,21 @@ def test_like_from_another_domain_is_refused():
         )
 
 
+@pytest.mark.parametrize("option", ["like", "initial"])
+def test_a_condition_that_moves_to_another_listed_part_is_followed(option):
+    rod = pde.Box([0], [1])
+    left, right = rod.boundary(lambda x: x[:, 0] < 0.5), rod.boundary(lambda x: x[:, 0] > 0.5)
+
+    def solved(hot, cold, **options):
+        ends = [(left, 0.0, "u"), (right, 1.0, "u"), (hot, 1.0, "v"), (cold, 0.0, "v")]
+        conditions = [pde.Dirichlet(part, value, field=field) for part, value, field in ends]
+        equations = pde.Interior(rod, lambda u, v, x: [u.d(0, 0), v.d(0, 0)])
+        return pde.solve([equations, *conditions], kernel={"u": None, "v": None}, **options)
+
+    swapped = solved(right, left, **{option: solved(left, right)})
+    assert float(swapped["v"]([[0.25]])) == pytest.approx(0.25)
+
+
 def test_a_run_like_another():
     rod = pde.Box([0], [1])
 
@@ -189,12 +205,15 @@ def test_a_guess_is_read_on_the_first_points_alone(monkeypatch):
         source = pde.Interior(SQUARE, lambda u, x: u.laplacian() + heat * u.value.exp())
         return pde.solve([source, pde.Dirichlet(SQUARE.boundary(), 0.0)], accuracy=1e-4, **options)
 
-    first, counts, read = burning(5.0), [], pde.Solution._evaluate
-    monkeypatch.setattr(
-        pde.Solution, "_evaluate", lambda self, x, *rest: counts.append(len(x)) or read(self, x, *rest)
-    )
+    first, counts, read = burning(5.0), [], StencilSpace.evaluator
+
+    def counted(space, number, x, *others, **options):
+        counts.extend([len(x)] * (space is first._space))
+        return read(space, number, x, *others, **options)
+
+    monkeypatch.setattr(StencilSpace, "evaluator", counted)
     warm = burning(5.5, initial=first)
-    assert 0 < max(counts) <= 21**2 < len(warm.points) / 2
+    assert 0 < sum(counts) <= 21**2 < len(warm.points) / 2
     assert error_of(warm(QUERY), burning(5.5)(QUERY)) < 1e-4
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -33,6 +34,19 @@ def _places_of(conditions: Sequence[Condition]) -> tuple[list[Domain], list[Part
     return domains, parts, [*domains, *parts]
 
 
+def _pattern_of(conditions: Sequence[Condition]) -> list[tuple]:
+    """For each condition, its kind and which of the distinct places it holds on."""
+    number_of: dict[Any, int] = {place: number for number, place in enumerate(_places_of(conditions)[2])}
+    return [
+        (
+            type(own),
+            number_of.get(own._place),
+            number_of.get(own._image) if isinstance(own, Periodic) else None,
+        )
+        for own in conditions
+    ]
+
+
 class Placer:
     """Lays points on the places of these conditions, or of later ones that are listed alike.
 
@@ -43,6 +57,7 @@ class Placer:
         self.places = [condition._place for condition in conditions]
         self._holds = [isinstance(condition, Dirichlet) for condition in conditions]
         self._domains, self._parts, self._listed = _places_of(conditions)
+        self._pattern = _pattern_of(conditions)
         if not self._domains:
             raise ValueError(
                 "A condition on a part of the boundary needs the equation on a domain, as in "
@@ -149,6 +164,13 @@ class Placer:
         """Points (n, d) in the coordinates in which they are laid evenly, and in which a grading lives."""
         return x if self.stretch is None else x @ self.stretch
 
+    def has(self, stretch: ndarray | None) -> bool:
+        return (
+            stretch is self.stretch
+            if stretch is None or self.stretch is None
+            else (stretch == self.stretch).all()
+        )
+
     def serves(self, conditions: Sequence[Condition]) -> bool:
-        """Whether other conditions have these same domains and parts, one by one."""
-        return self._generator.serves(_places_of(conditions)[2])
+        """Whether other conditions are of these same kinds, on these same domains and parts, one by one."""
+        return _pattern_of(conditions) == self._pattern and self._generator.serves(_places_of(conditions)[2])

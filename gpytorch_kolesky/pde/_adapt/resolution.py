@@ -54,14 +54,28 @@ class Resolution:
     reused: Sequence[Discretization] = ()
 
     @classmethod
-    def first(cls, problem: Problem, engines: Sequence[Engine], method: Any, accuracy: float) -> "Resolution":
-        """The user's own points, or on domains the coarsest that see the geometry and the data."""
+    def first(
+        cls,
+        problem: Problem,
+        engines: Sequence[Engine],
+        method: Any,
+        accuracy: float,
+        earlier: "Resolution | None" = None,
+    ) -> "Resolution":
+        """The user's own points, or on domains the coarsest that see the geometry and the data.
+
+        An `earlier` one on the same domains spares their survey, and changes nothing else.
+        """
         if not problem.is_on_domains:
             return cls(problem, choose(engines, method, problem, None)[0])
         for stretch in stretch_of(problem.conditions, problem.unknowns), None:
-            grading = (placer := Placer(problem.conditions, stretch)).first_grading(
-                accuracy, problem.is_in_time
+            known = earlier.placer if earlier else None
+            placer = (
+                known
+                if known and known.serves(problem.conditions) and known.has(stretch)
+                else Placer(problem.conditions, stretch)
             )
+            grading = placer.first_grading(accuracy, problem.is_in_time)
             engine, reason = choose(engines, method, problem, placer.placed(grading))
             # A kernel has a lengthscale for each axis, and cannot follow a shear.
             if engine.compares or placer.stretch is None or not np.tril(placer.stretch, -1).any():

@@ -1,13 +1,14 @@
 """A problem as an engine receives it."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._geometry import refusing_shape_gradient
 from .collocation.assembly import collocate
+from .collocation.space import FunctionSpace
 from .collocation.system import System
 from .conditions import Condition, Periodic
 from .fields import Unknowns
@@ -24,9 +25,16 @@ class Start(Protocol):
     def latent(self, system: System, engine: Any) -> Tensor:
         """(latent rows, 1). The engine interpolates a start that is known by its values alone."""
 
-    def cold(self, dim: int) -> "Start | None":
-        """The default start, if this one is an earlier solution in that dimension, and so is costly to
-        read."""
+    def earlier(self, dim: int) -> "Earlier | None":
+        """The solution that it is, if that is one whole solution in this dimension."""
+
+
+class Earlier(NamedTuple):
+    """A solution to start from, and the `default` start, which costs far less to read."""
+
+    space: FunctionSpace
+    latent: Tensor
+    default: Start
 
 
 @dataclass(frozen=True)

@@ -163,5 +163,5 @@ class InitialValues:
     def latent(self, system: System, engine: Engine) -> Tensor:
         return initial_state(system, self.parts, engine).latent(system)
 
-    def cold(self, dim: int) -> None:
+    def earlier(self, dim: int) -> None:
         return None

@@ -123,9 +123,9 @@ def _at_cheapest_start(
 ) -> "_Discretization | str":
     """The equations' form is read at the default start wherever that serves. So an earlier solution is
     evaluated only if Newton begins from it, and not on each round's points."""
-    if (cold := problem.start.cold(system.space.points.shape[1])) is not None:
+    if (earlier := problem.start.earlier(system.space.points.shape[1])) is not None:
         with contextlib.suppress(ValueError):
-            if not isinstance(found := read_at(cold), str):
+            if not isinstance(found := read_at(earlier.default), str):
                 return found
     return read_at(problem.start)
 
@@ -163,8 +163,16 @@ class _Discretization(Discretization):
     @functools.cached_property
     @torch.no_grad()
     def start(self) -> Tensor:  # type: ignore[override]
-        is_read = self.read_at is self.problem.start or self.system.is_affine()  # which needs no guess
-        return self.read if is_read else self.problem.start.latent(self.system, self.engine)
+        earlier = self.problem.start.earlier(self.system.space.points.shape[1])
+        if (
+            earlier is None or self.read_at is self.problem.start or self.system.is_affine()
+        ):  # which needs no guess
+            return self.read
+        return (
+            earlier.latent
+            if earlier.space is self.scheme.space
+            else self.carried(earlier.space, earlier.latent)
+        )
 
     @torch.no_grad()
     def rebound(self, problem: Problem) -> Discretization | None:

@@ -56,10 +56,7 @@ def compared(
         free = linear.free * np.sqrt(volumes)[:, None]
         return vectors - linear.free @ np.linalg.lstsq(free, vectors * np.sqrt(volumes)[:, None])[0]
 
-    difference = (
-        unknowns[:, None]
-        - scheme.unknowns_of(coarse.linear.scheme.space, coarse.latent, is_reused=True).numpy()
-    )
+    difference = unknowns[:, None] - scheme.unknowns_of(coarse.linear.scheme.space, coarse.latent).numpy()
     if not len(scheme.pins):
         difference = without_free(difference)
 

@@ -1,6 +1,7 @@
 """The square system of RBF-FD: as many equations as the stencils have unknowns."""
 
 import functools
+import weakref
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,7 +118,7 @@ class Scheme:
             roughnesses.append(values @ sparse.eye_array(len(own), format="csr")[at] @ roughness)
         return _block_diagonal(expansions), _block_diagonal(roughnesses)
 
-    def unknowns_of(self, space: FunctionSpace, latent: Tensor, *, is_reused: bool = False) -> Tensor:
+    def unknowns_of(self, space: FunctionSpace, latent: Tensor) -> Tensor:
         """(unknowns, k): the fields that `latent`, (rows, k), stands for in a space on other points."""
         if (evaluators := self._evaluators.get(space)) is None:
             evaluators = []
@@ -126,13 +127,13 @@ class Scheme:
                 directions = self.space.unstretched(stencils.directions)
                 operators = [D(), *(D(axis) for axis in range(x.shape[1]) if directions.any())]
                 weights = torch.from_numpy(np.c_[~directions.any(1), directions][:, : len(operators), None])
-                evaluators.append((space.evaluator(number, x, operators, is_reused=is_reused), weights))
-            self._evaluators.update({space: evaluators} if is_reused else {})
+                evaluators.append((space.evaluator(number, x, operators, is_reused=True), weights))
+            self._evaluators[space] = evaluators
         return torch.cat([(evaluate(latent) * weights).sum(1) for evaluate, weights in evaluators])
 
     @functools.cached_property
-    def _evaluators(self) -> dict[FunctionSpace, list[tuple[Evaluator, Tensor]]]:
-        return {}
+    def _evaluators(self) -> weakref.WeakKeyDictionary[FunctionSpace, list[tuple[Evaluator, Tensor]]]:
+        return weakref.WeakKeyDictionary()
 
     @functools.cached_property
     def dissection(self) -> Dissection:
