@@ -15,7 +15,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from gpytorch_kolesky import pde
 
-ACCURACY, REPEATS = 1e-3, 2
+ACCURACY, REPEATS = 1e-3, 3
 ALONG = torch.linspace(-19.5, 29.5, 500, dtype=torch.float64)[:, None]
 ACROSS = 0.02 + 0.96 * torch.rand(1000, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
@@ -93,7 +93,7 @@ def main() -> None:
     seconds, first = timed(l_shape)
     print(f"L-shape: {seconds:.2f} s, {len(first.points):,} points", flush=True)
     for option in sorted({"initial", "like"} & set(inspect.signature(pde.solve).parameters)):
-        print(f"  another coefficient, with {option}=: {timed(l_shape, 1.1, **{option: first})[0]:.2f} s")
+        print(f"  another coefficient, with {option}=: {timed(l_shape, 1.1, **{option: first})[0]:.3f} s")
     for work, truth in (fisher, front(ALONG, 8.0)), (heat, warmed(ACROSS)):
 
         def error_of(found: torch.Tensor, truth: torch.Tensor = truth) -> float:

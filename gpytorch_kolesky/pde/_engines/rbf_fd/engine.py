@@ -164,15 +164,12 @@ class _Discretization(Discretization):
     @torch.no_grad()
     def start(self) -> Tensor:  # type: ignore[override]
         earlier = self.problem.start.earlier(self.system.space.points.shape[1])
-        if (
-            earlier is None or self.read_at is self.problem.start or self.system.is_affine()
-        ):  # which needs no guess
+        if earlier is None or self.read_at is self.problem.start:
             return self.read
-        return (
-            earlier.latent
-            if earlier.space is self.scheme.space
-            else self.carried(earlier.space, earlier.latent)
-        )
+        if earlier.space is self.scheme.space:
+            return earlier.latent
+        # An affine problem needs no guess.
+        return self.read if self.system.is_affine() else self.carried(earlier.space, earlier.latent)
 
     @torch.no_grad()
     def rebound(self, problem: Problem) -> Discretization | None:

@@ -45,8 +45,7 @@ def compared(
     size, count = len(scheme.points), len(space.fields)
     unknowns, x = scheme.reading @ fine.latent[:, 0].numpy(), space.stretched(space.points[scheme.points])
     volumes, corners = scheme.volumes.copy(), space.stretched(corners)
-    if len(corners):
-        is_multiplier = np.array(system.orders)[scheme.fields] < 2
+    if len(corners) and (is_multiplier := np.array(system.orders)[scheme.fields] < 2).any():
         volumes[is_multiplier & (KDTree(corners).query(x)[0] < radius)] = 0.0
 
     def root_mean_squares(vectors: ndarray) -> ndarray:
@@ -90,10 +89,11 @@ def _defects(solved: Root, unknowns: ndarray, corners: ndarray) -> ndarray:
     """By equation, about how far the true solution would miss it. Values are exact; only derivatives err."""
     linear, scheme = solved.linear, solved.linear.scheme
     is_derivative = scheme.reading.T @ scheme.is_value == 0
-    terms = abs(linear.rows.multiply(is_derivative) @ scheme.expansion)
+    terms = linear.rows.multiply(is_derivative).tocsr() @ scheme.expansion
+    terms.data = np.abs(terms.data)  # `abs` would sort each row first
     x = scheme.space.stretched(scheme.space.points[scheme.points])
-    holes = corners[KDTree(x).query(corners)[0] > 1e-6 * scheme.gaps.min()]
-    is_near = KDTree(holes).query(x)[0] < _AROUND_A_HOLE * scheme.gaps
+    holes = corners[KDTree(x, balanced_tree=False).query(corners)[0] > 1e-6 * scheme.gaps.min()]
+    is_near = len(holes) > 0 and KDTree(holes).query(x)[0] < _AROUND_A_HOLE * scheme.gaps
     factors = np.where(is_near & (not len(scheme.edges)), _AT_A_HOLE[x.shape[1] - 1], 1.0)
     return _OF_ROUGHNESS * factors * (terms @ np.abs(scheme.roughness @ unknowns).mean(1))
 

@@ -18,6 +18,7 @@ from .viscosity import hyperviscosity
 
 _ROUNDING = 1e-14  # of the size of an equation's terms
 _PINNED = 1e-8  # a singular value of the pins' rows on the free trends, each of size 1
+_SPANNING = 1e-3  # the least width over the length of some points whose values fix every linear trend
 _SETTLED, _MOST_CORRECTIONS = 1e-2, 8  # of a response: its last relative change, and their number
 
 
@@ -122,8 +123,14 @@ class Linearized:
 
 def free_trends(scheme: Scheme, system: System, jacobian: sparse.csr_array) -> ndarray:
     """(latent rows, free): constants and rigid motions on which every equation vanishes."""
-    if len({field for block in system.blocks for field in block.evolves}) == len(scheme.space.fields):
-        return np.zeros((jacobian.shape[1], 0))  # however stiff, a step fixes each field that has a rate
+    fixed = {field for block in system.blocks for field in block.evolves}  # by a step, however stiff it is
+    for number, (block, at) in enumerate(zip(system.blocks, system.points, strict=True)):
+        if block.fixes is not None and system.starts[number] not in scheme.pins:
+            x = scheme.space.in_metric(scheme.space.points[at])
+            sizes = np.linalg.svd(x - x[0], compute_uv=False)
+            fixed |= {block.fixes} if len(x) > x.shape[1] and sizes[-1] > _SPANNING * sizes[0] else set()
+    if len(fixed) == len(scheme.space.fields):
+        return np.zeros((jacobian.shape[1], 0))
     basis, dual = scheme.space.trends
     row_sizes = torch.from_numpy(scheme.space.row_sizes(scheme.space.coefficients(jacobian)))[:, None]
     by_residual = times(jacobian, basis), times(abs(jacobian), basis.abs()), row_sizes

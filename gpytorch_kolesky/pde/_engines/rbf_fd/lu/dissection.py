@@ -70,8 +70,10 @@ def _cut(
     """A separator of the points `own`, and the two sides that it keeps apart. `ranks` is −1 before and
     after."""
     # Where points crowd around one place, a sphere about it meets few of them.
-    x = np.column_stack([x, np.square(x - np.median(x, 0)).sum(1)])
-    ranks[own[x.argsort(0, kind="stable")], np.arange(x.shape[1])] = np.arange(len(x))[:, None]
+    x = np.column_stack([x, np.square(x - np.sort(x, 0)[len(x) // 2]).sum(1)])
+    ranks[own[np.ascontiguousarray(x.T).argsort(1, kind="stable").T], np.arange(x.shape[1])] = np.arange(
+        len(x)
+    )[:, None]
     places = ranks[own]
     _reach(own, graph.indptr, graph.indices, ranks, farthest := places.copy())
     ranks[own] = -1

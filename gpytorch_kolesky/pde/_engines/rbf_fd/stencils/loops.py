@@ -7,14 +7,16 @@ from numpy import ndarray
 
 from ....._compiled.dense import clear, padded
 from ....._compiled.jit import compiled, inner
-from ....._compiled.lanes import LANES, add_to, entry, load, spread, sqrt, store
+from ....._compiled.lanes import LANES, add_to, entry, load, spread, sqrt, store, total
 from ....._compiled.lu import eliminate, solve_transposed
 
 AT_ONCE = 8  # right sides, whose solves then do not wait for each other
 _TINY = 1e-40  # a squared distance at which the kernel's derivatives vanish, and yet can be evaluated
 # The rows of a patch's table, which has a column for each unknown: its place; its weights on the value and on
-# the gradient; and the way from it to a point. Powers of that distance follow.
-_PLACE, _WEIGHT, _WAY, ROWS = 0, 3, 7, 10
+# the gradient; the way from it to a point; and the first two for the patch that was factored last. Powers of
+# that distance follow.
+_PLACE, _WEIGHT, _WAY, _FACTORED, ROWS = 0, 3, 7, 10, 17
+_SAME = 1e-12  # the distance between two patches that differ by rounding alone
 
 
 class Patches(NamedTuple):
@@ -80,13 +82,18 @@ def krige(
 ) -> None:
     """Fill `out[:, pointers[i] : pointers[i + 1]]` for each x[i] of the patches start:stop. Those of patch b
     are `by_patch[first[b] : first[b + 1]]`. Each patch is scaled to the radius 1."""
-    wanted = len(spline.orders)
+    wanted, factored = len(spline.orders), 0
     together = max(AT_ONCE // wanted, 1)
     for b in range(start, stop):
         size, radius, has_slopes = _gather(patches, b, table)
         whole = size + len(spline.monomials)
-        _fill_matrix(spline, table, size, has_slopes, upper)
-        eliminate(upper, lower, order, whole)
+        if size != factored or not _is_factored(table, size):  # On a lattice most patches are like the last.
+            _fill_matrix(spline, table, size, has_slopes, upper)
+            eliminate(upper, lower, order, whole)
+            factored = size
+            for row in range(_WAY):
+                for j in range(0, size, LANES):
+                    store(table, _FACTORED + row, j, load(table, row, j))
         for begin in range(first[b], first[b + 1], together):
             count = min(together, first[b + 1] - begin)
             clear(sides, count * wanted, whole)
@@ -125,6 +132,16 @@ def _gather(patches: Patches, b: int, table: ndarray) -> tuple[int, float, bool]
         for j in range(0, size, LANES):
             store(table, _PLACE + axis, j, load(table, _PLACE + axis, j) / radius)
     return size, radius, has_slopes
+
+
+@inner
+def _is_factored(table: ndarray, size: int) -> bool:
+    squared = spread(0.0)
+    for row in range(_WAY):
+        for j in range(0, size, LANES):
+            change = load(table, row, j) - load(table, _FACTORED + row, j)
+            squared += change * change
+    return total(squared) < _SAME**2
 
 
 @inner
