@@ -48,7 +48,11 @@ def root_mean_squares(space: CollocationSpace, latent: Tensor) -> ndarray:
 
 
 def spreads_of(
-    system: System, latent: Tensor, evaluation: Evaluation, errors: ndarray, least: ndarray | float = 0.0
+    system: System,
+    latent: Tensor,
+    evaluation: Evaluation | None,
+    errors: ndarray,
+    least: ndarray | float = 0.0,
 ) -> ndarray:
     """What each field's error is measured against: its standard deviation, or `least` if that is larger. A
     constant has its size, and a field that vanishes has a share of the size at which it would matter."""
@@ -60,7 +64,7 @@ def spreads_of(
     spreads = np.maximum(np.maximum(spreads, least), of_level * np.abs(levels))
     if len(spreads) == 1:
         return spreads
-    influence = influence_of(system, system.jacobian_at(evaluation))
+    influence = influence_of(system, system.jacobian_at(evaluation or system.evaluate(latent)))
     # A coefficient that is to be found may well be uniform, or the logarithm of one.
     is_sought = influence.noise.any() & ~influence.of_fields[~influence.is_inside].any(0) & ~is_constant
     floors = np.where(errors > _ALL_ERROR * spreads, _VANISHED, np.where(is_sought, _UNIFORM, _SMALL))

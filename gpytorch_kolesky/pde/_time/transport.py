@@ -156,5 +156,6 @@ def least_spreads(errors: Errors) -> ndarray:
 def local_error(result: State, errors: Errors, least: ndarray) -> float:
     """The last step's own error, relative to the fields' standard deviations or to `least`."""
     sizes = SAFETY * root_mean_squares(result.system.space, errors.latent)
-    spreads = spreads_of(result.system, result.latent, result.evaluation, sizes[:, _WHOLE], least)
+    evaluation = result.evaluation if len(least) > 1 else None  # one field needs none
+    spreads = spreads_of(result.system, result.latent, evaluation, sizes[:, _WHOLE], least)
     return float(relative(sizes[:, _LAST_STEP], spreads).max())

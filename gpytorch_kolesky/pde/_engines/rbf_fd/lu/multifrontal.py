@@ -5,9 +5,9 @@ Wide stencils make large fronts, on which SciPy's SuperLU is many times slower.
 
 import numpy as np
 import scipy.sparse as sparse
-import torch
 from numpy import ndarray
-from scipy.linalg.lapack import dgetrs
+from scipy.linalg.blas import dgemm
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from ....._compiled.jit import compiled
@@ -114,12 +114,13 @@ def _factored(matrix: sparse.csr_array, order: ndarray, fronts: list[Front]) -> 
         for child in children:
             places = place[fronts[child].later]
             _add_update(blocks, places, np.searchsorted(places, width), updates.pop(child))
-        a, c, b, d = (torch.from_numpy(own).T for own in blocks)
-        pivots, info = torch.empty(width, dtype=torch.int32), torch.empty((), dtype=torch.int32)
-        torch.linalg.lu_factor_ex(a, out=(a, pivots, info))
-        d.addmm_(c, torch.linalg.lu_solve(a, pivots, b, out=b), alpha=-1)
+        a, c, b, d = (own.T for own in blocks)
+        pivots = dgetrf(a, overwrite_a=True)[1]
+        if depth:
+            dgetrs(a, pivots, b, overwrite_b=True)
+            dgemm(-1.0, c, b, 1.0, d, overwrite_c=True)
         updates[number] = blocks[3]
-        factors.append((a.numpy(), pivots.numpy() - 1, c.numpy(), b.numpy()))
+        factors.append((a, pivots, c, b))
     return factors
 
 
