@@ -34,7 +34,7 @@ class Guess:
     mean."""
 
     def __init__(self, unknowns: Unknowns, initial: Any) -> None:
-        self._unknowns, self._parts = unknowns, by_field(unknowns.names, initial)
+        self._unknowns, self._parts = unknowns, [*map(_bare, by_field(unknowns.names, initial))]
         self.open_fields = [number for number, part in enumerate(self._parts) if part is None]
         self._levelled = [f for f in self.open_fields if not isinstance(unknowns.kernels[f], Kernel)]
 
@@ -51,7 +51,14 @@ class Guess:
             is_whole and first._space.points.shape[1] == dim and len(first._space.fields) == len(self._parts)
         ):
             return None
-        return Earlier(first._space, first._latent.detach(), Guess(self._unknowns, None))
+        return Earlier(first._space, first._latent, Guess(self._unknowns, None))
+
+
+def _bare(part: Any) -> Any:
+    """A solution without its graph and its own start, so that a sweep's last does not keep all the others."""
+    if not isinstance(part, Solution):
+        return part
+    return Solution(part._uncertainty, part._latent.detach(), part.report, part._field)
 
 
 def latent_of(space: CollocationSpace, parts: list[Any], like: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Points that are laid in the equation's own metric, and solves that reuse another's points."""
 
+import gc
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -185,6 +187,16 @@ def test_a_condition_that_moves_to_another_listed_part_is_followed(option):
 
     swapped = solved(right, left, **{option: solved(left, right)})
     assert float(swapped["v"]([[0.25]])) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("option", ["like", "initial"])
+def test_a_sweep_does_not_keep_its_earlier_solutions(option):
+    last = waves(3.0)
+    first = weakref.ref(last._uncertainty)
+    for k in 3.1, 3.2, 3.3:
+        last = waves(k, **{option: last})
+    gc.collect()
+    assert first() is None
 
 
 def test_a_run_like_another():

@@ -152,10 +152,8 @@ class Placer:
     @functools.cached_property
     def scan(self) -> list[Nodes | None]:
         """By condition, points far denser than the first round's, for a look at its data."""
-        step, inside = (
-            self._first_spacing / _SCAN[self.dim - 1],
-            self.dim < 3,
-        )  # in a solid they would be too many
+        step = self._first_spacing / _SCAN[self.dim - 1]
+        inside = self.dim < 3  # in a solid they would be too many
         step *= max(self.volume / step**self.dim / _MOST_SCANNED, 1) ** (1 / self.dim) if inside else 1
         found = self._generator.probed(step, inside=inside)
         return [None if place is None else found.get(place) for place in self.places]
@@ -165,11 +163,9 @@ class Placer:
         return x if self.stretch is None else x @ self.stretch
 
     def has(self, stretch: ndarray | None) -> bool:
-        return (
-            stretch is self.stretch
-            if stretch is None or self.stretch is None
-            else (stretch == self.stretch).all()
-        )
+        if stretch is None or self.stretch is None:
+            return stretch is self.stretch
+        return np.array_equal(stretch, self.stretch)
 
     def serves(self, conditions: Sequence[Condition]) -> bool:
         """Whether other conditions are of these same kinds, on these same domains and parts, one by one."""

@@ -71,10 +71,8 @@ def squared(system: System, latent: Tensor, places: Sequence[Any], edges: ndarra
         return analysis
     space, (jacobian, owners, orders, independent) = system.space, analysis
     is_pin = system.by_residual([i < len(places) and places[i] is None for i in range(len(system.blocks))])
-    rows, is_corner = (
-        _equations(system, independent, owners, orders, is_pin),
-        np.zeros(len(space.points), bool),
-    )
+    rows = _equations(system, independent, owners, orders, is_pin)
+    is_corner = np.zeros(len(space.points), bool)
     for block, at in zip(system.blocks, system.points, strict=True):
         is_corner[at[block.corners] if block.corners is not None else []] = True
     domains = [field.domain for field in space.fields if field.domain is not None]
@@ -150,23 +148,26 @@ def _equations(
     is_odd = np.concatenate([np.arange(count) % 2 == 1 for count in system.outputs]).repeat(system.counts)
     point = system.point_of_residual[np.where((partner >= 0) & is_odd[residual], partner, residual)]
     fixes = system.by_residual([-1 if block.fixes is None else block.fixes for block in system.blocks])
+    owner = owners[residual]
     # A field that only reacts has its equation at one of the points that pairs join. Each other gets a pair.
-    pairs = system.by_residual([-1 if block.pairs is None else block.pairs for block in system.blocks])[
-        residual
-    ]
-    owner, places = owners[residual], system.point_of_residual
-    for field in np.unique(pairs[pairs >= 0]):
-        own = np.flatnonzero(pairs == field)
-        sides = np.c_[places[residual[own]], places[partner[own]]]
-        row, side = np.nonzero(~np.isin(sides, point[(owner == field) | (fixes[residual] == field)]))
-        if not orders[field] and len(row):
-            matched = maximum_bipartite_matching(
-                sparse.csr_array((np.ones(len(row)), (row, sides[row, side])), (len(own), len(places))),
-                "column",
-            )
-            point[own[matched >= 0]], owner[own[matched >= 0]] = matched[matched >= 0], field
+    paired = system.by_residual([-1 if block.pairs is None else block.pairs for block in system.blocks])
+    for field in np.flatnonzero(orders == 0):
+        own = np.flatnonzero(paired[residual] == field)
+        sides = system.point_of_residual[np.c_[residual[own], partner[own]]]
+        matched = _one_each(sides, point[(owner == field) | (fixes[residual] == field)])
+        point[own[matched >= 0]], owner[own[matched >= 0]] = matched[matched >= 0], field
     rows = residual, partner, point, owner, fixes[residual]
     return _Rows(*(each[~is_pin[residual]] for each in rows))
+
+
+def _one_each(sides: ndarray, taken: ndarray) -> ndarray:
+    """For as many as possible of some pairs of points, (m, 2), one of the two that is its alone and is not
+    `taken`; for the others, −1."""
+    row, side = np.nonzero(~np.isin(sides, taken))
+    shape = len(sides), sides.max(initial=0) + 1
+    return maximum_bipartite_matching(
+        sparse.csr_array((np.ones(len(row)), (row, sides[row, side])), shape), "column"
+    )
 
 
 def _boundary(system: System, domain: Domain, is_corner: ndarray) -> _Boundary:
