@@ -38,9 +38,11 @@ def test_a_run_continues_from_a_state():
 
 
 def test_coefficients_and_boundaries_that_change_in_time(monkeypatch):
-    built, of = [], _space.Factor.of
+    built, of = [], _space.Factor.compact
     monkeypatch.setattr(
-        _space.Factor, "of", lambda covariance, *rest: built.append(len(covariance)) or of(covariance, *rest)
+        _space.Factor,
+        "compact",
+        lambda covariance, *rest: built.append(len(covariance)) or of(covariance, *rest),
     )
     points = SQUARE.grid(0.04)
     (state,) = pde.evolve(
