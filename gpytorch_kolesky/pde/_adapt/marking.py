@@ -8,9 +8,7 @@ from scipy.spatial import KDTree
 
 from .grading import Grading
 
-# By dimension, the power of the spacing at which a smooth region's error falls. In the plane that is 4 on a
-# lattice, and 3 where the spacing changes.
-ORDER = (4, 3.5, 3)
+ORDER = (4, 4, 3)  # by dimension: the power of the spacing at which a smooth region's error falls
 _FINEST = (1 / 8, 1 / 4, 1 / 2)  # by dimension: of the spacing, in one round
 _UNCHANGED = 0.85  # of the spacing; the lattice halves its cells, so a smaller change would do nothing
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, (8, 3, 2.5)  # of the number of points in one round; by dimension
