@@ -1,7 +1,7 @@
 """The size of an error, relative to the field that it is the error of."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -41,30 +41,34 @@ class Estimate(NamedTuple):
     imbalance: float = 0.0
 
 
+class Solved(Protocol):
+    """Latent rows, and F there. That may be costly, and is read only for several fields."""
+
+    @property
+    def latent(self) -> Tensor: ...
+
+    @property
+    def evaluation(self) -> Evaluation: ...
+
+
 def root_mean_squares(space: CollocationSpace, latent: Tensor) -> ndarray:
     """The RMS of each column of latent rows over each field's part of the domain, (fields, k)."""
     values = enumerate(space.values_of(latent.detach()))
     return np.sqrt([space.cloud(number).volumes @ own.square().numpy() for number, own in values])
 
 
-def spreads_of(
-    system: System,
-    latent: Tensor,
-    evaluation: Evaluation | None,
-    errors: ndarray,
-    least: ndarray | float = 0.0,
-) -> ndarray:
+def spreads_of(system: System, state: Solved, errors: ndarray, least: ndarray | float = 0.0) -> ndarray:
     """What each field's error is measured against: its standard deviation, or `least` if that is larger. A
     constant has its size, and a field that vanishes has a share of the size at which it would matter."""
     space = system.space
     is_constant = np.array([field.is_constant for field in space.fields])
-    spreads, levels = deviations_and_means(space, latent)
+    spreads, levels = deviations_and_means(space, state.latent)
     spreads = np.where(is_constant, np.abs(levels), spreads)
     of_level = np.where(spreads < _ROUNDING / 10 * np.abs(levels), _FLAT, _ROUNDING)
     spreads = np.maximum(np.maximum(spreads, least), of_level * np.abs(levels))
     if len(spreads) == 1:
         return spreads
-    influence = influence_of(system, system.jacobian_at(evaluation or system.evaluate(latent)))
+    influence = influence_of(system, system.jacobian_at(state.evaluation))
     # A coefficient that is to be found may well be uniform, or the logarithm of one.
     is_sought = influence.noise.any() & ~influence.of_fields[~influence.is_inside].any(0) & ~is_constant
     floors = np.where(errors > _ALL_ERROR * spreads, _VANISHED, np.where(is_sought, _UNIFORM, _SMALL))

@@ -29,8 +29,7 @@ class Placement:
         inward: those of them that point into a domain.
         holes: those of these that a flux condition leaves out, since the flux is infinite there.
         size: the number of points.
-        tried: what an engine built on them to see whether it suits a problem, until it is asked to solve
-        that.
+        tried: what an engine built on them to see whether it suits a problem, kept until it solves that.
     """
 
     generator: NodeGenerator

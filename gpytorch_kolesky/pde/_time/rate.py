@@ -25,9 +25,7 @@ class Rate(Condition):
         self._evolves: tuple[int, ...] = ()
 
     def at(self, time: Tensor) -> "Rate":
-        other = object.__new__(Rate)
-        vars(other).update(vars(self), _time=time)
-        return other
+        return self._with(_time=time)
 
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         require_arguments(self._rate, [*(names or ["u"]), "x", "t"], "The rate")

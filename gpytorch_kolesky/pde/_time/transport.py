@@ -141,7 +141,7 @@ def estimate_at(result: State, errors: Errors, least: ndarray) -> Estimate:
     sizes = SAFETY * root_mean_squares(result.system.space, errors.latent)
     local, where = result.between_points(errors.defects)
     total = np.hypot(sizes[:, _WHOLE], SAFETY * local)
-    spreads = spreads_of(result.system, result.latent, result.evaluation, total, least)
+    spreads = spreads_of(result.system, result, total, least)
     total = relative(total, spreads)
     of_steps = relative(sizes[:, _STEPS], spreads).max() if sizes.shape[1] > 1 else 0.0
     return Estimate(float(total.max()), int(total.argmax()), where, of_steps=float(of_steps))
@@ -156,6 +156,5 @@ def least_spreads(errors: Errors) -> ndarray:
 def local_error(result: State, errors: Errors, least: ndarray) -> float:
     """The last step's own error, relative to the fields' standard deviations or to `least`."""
     sizes = SAFETY * root_mean_squares(result.system.space, errors.latent)
-    evaluation = result.evaluation if len(least) > 1 else None  # one field needs none
-    spreads = spreads_of(result.system, result.latent, evaluation, sizes[:, _WHOLE], least)
+    spreads = spreads_of(result.system, result, sizes[:, _WHOLE], least)
     return float(relative(sizes[:, _LAST_STEP], spreads).max())

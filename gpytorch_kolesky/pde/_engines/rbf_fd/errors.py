@@ -67,7 +67,7 @@ def compared(
     draws = linear.lu.solve(defects[:, None] * signs)[:size]
     of_draws = root_mean_squares(draws)
     errors = _SAFETY[x.shape[1] - 1] * root_mean_squares(difference)
-    spreads = spreads_of(system, fine.latent, state.evaluation, errors, least)
+    spreads = spreads_of(system, state, errors, least)
 
     # The transposed solve gives each equation's effect on the error's norm, on average over the signs.
     weights = np.sqrt(volumes) * relative(np.ones(count), spreads).clip(max=1e100)[scheme.fields]

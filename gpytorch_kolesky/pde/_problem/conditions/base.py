@@ -32,9 +32,13 @@ class Condition:
 
     def _on(self, nodes: Nodes, shift: ndarray | None) -> Self:
         """The same condition on the points that the solver laid on its place."""
-        placed = object.__new__(type(self))
-        vars(placed).update(vars(self), _place=None, _x=torch.from_numpy(nodes.x), _corners=nodes.corner)
-        return placed
+        return self._with(_place=None, _x=torch.from_numpy(nodes.x), _corners=nodes.corner)
+
+    def _with(self, **changes: Any) -> Self:
+        """A shallow copy with these attributes. A run makes thousands, and `copy.copy` is slow."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
 
     def _require_part(self) -> None:
         if isinstance(self._place, Domain):

@@ -1,6 +1,5 @@
 """Conditions that give a field's values or fluxes, exactly or with noise."""
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -188,9 +187,7 @@ class Observations(Condition):
         return D() if self._operator is None else combine(self._operator.items())
 
     def _with_noise(self, noise: Tensor) -> Self:
-        other = copy.copy(self)
-        other._noise = noise
-        return other
+        return self._with(_noise=noise)
 
     def _block(self, names: tuple[str, ...], orders: Sequence[int]) -> ResidualBlock:
         own, operator = self._field_number(names), self._read

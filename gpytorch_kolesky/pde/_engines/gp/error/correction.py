@@ -49,7 +49,7 @@ def estimate_error(system: System, result: LeastNorm) -> Assessment:
     of_noise = is_constant * np.sqrt(np.square(sizes[:, 1:]).sum(1) / _DRAWS)
     local, where = local_errors(result, defects)
     errors = np.hypot(SAFETY * np.hypot(sizes[:, 0], local), math.sqrt(SAFETY) * of_noise)
-    spreads = spreads_of(system, result.latent, result.evaluation, errors)
+    spreads = spreads_of(system, result, errors)
     errors = relative(errors, spreads)
     worst = int(errors.argmax())
     of_noise = math.sqrt(SAFETY) * relative(of_noise, spreads)[worst]

@@ -71,9 +71,8 @@ def _cut(
     after."""
     # Where points crowd around one place, a sphere about it meets few of them.
     x = np.column_stack([x, np.square(x - np.sort(x, 0)[len(x) // 2]).sum(1)])
-    ranks[own[np.ascontiguousarray(x.T).argsort(1, kind="stable").T], np.arange(x.shape[1])] = np.arange(
-        len(x)
-    )[:, None]
+    by_rank = own[np.ascontiguousarray(x.T).argsort(1, kind="stable").T]
+    ranks[by_rank, np.arange(x.shape[1])] = np.arange(len(x))[:, None]
     places = ranks[own]
     _reach(own, graph.indptr, graph.indices, ranks, farthest := places.copy())
     ranks[own] = -1
@@ -81,9 +80,8 @@ def _cut(
     least, sides = max(int(_LEAST_SIDE * len(x)), 1), np.arange(1, len(x) + 1)
     passed = np.bincount((farthest + len(x) * np.arange(x.shape[1])).ravel(), minlength=x.size)
     sizes = sides - passed.reshape(x.shape[1], -1).cumsum(1)
-    costs = (sizes / ((sides - sizes) * (len(x) - sides)).clip(1e-3))[
-        :, least - 1 : max(len(x) - least, least)
-    ]
+    costs = sizes / ((sides - sizes) * (len(x) - sides)).clip(1e-3)
+    costs = costs[:, least - 1 : max(len(x) - least, least)]
     axis, cut = np.unravel_index(costs.argmin(), costs.shape)
     is_low, is_clear = places[:, axis] < cut + least, farthest[:, axis] < cut + least
     return own[is_low & ~is_clear], own[is_clear], own[~is_low]
